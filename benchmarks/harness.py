@@ -1,0 +1,69 @@
+"""What the benchmarks share: arguments, data, timing and tables."""
+
+import argparse
+import statistics
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import concord_torch as ct
+
+
+def arguments(description, data=True, **extra):
+    parser = argparse.ArgumentParser(description=description)
+    if data:
+        parser.add_argument(
+            "data", type=Path, help="the folder of data sets; see docs/benchmarks.md"
+        )
+    parser.add_argument("--threads", type=int, default=2)
+    for name, default in extra.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=type(default), default=default)
+    parsed = parser.parse_args()
+    torch.set_num_threads(parsed.threads)
+    return parsed
+
+
+def load(folder, name):
+    """A float64 table: "stocks", "leukemia-4433", "AR(2) 2000 × 1000" and so on."""
+    if name.startswith("AR(2)"):
+        _, n, _, p = name.split()
+        return ct.datasets.ar2(int(n), int(p)).X
+    if name == "embeddings":
+        return torch.from_numpy(np.load(folder / "embeddings.npy")).double()
+    stem, _, columns = name.partition("-")
+    values = pd.read_csv(folder / f"{stem}.csv.gz").to_numpy()[
+        :, : int(columns) if columns else None
+    ]
+    return torch.from_numpy(values.copy(order="C"))
+
+
+def timed(*calls, repeats=5):
+    """The median seconds and the last result of each call. The calls take turns."""
+    seconds, results = [[] for _ in calls], [None] * len(calls)
+    for _ in range(repeats):
+        for k, call in enumerate(calls):
+            results[k] = None
+            start = time.perf_counter()
+            results[k] = call()
+            seconds[k].append(time.perf_counter() - start)
+    return [(statistics.median(own), result) for own, result in zip(seconds, results)]
+
+
+def kkt_residual(omega, gradient, lam):
+    """Over all pairs, from dense matrices, so that every solver is judged alike."""
+    lam = lam * (1 - torch.eye(len(omega), dtype=omega.dtype))
+    on_edges = (gradient + lam * omega.sign()).abs()
+    return float(torch.where(omega != 0, on_edges, gradient.abs() - lam).max())
+
+
+def verdict(is_met):
+    return "met" if is_met else "**missed**"
+
+
+def table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|")
+    print(flush=True)

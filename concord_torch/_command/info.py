@@ -1,0 +1,36 @@
+"""``concord-torch info``"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import torch
+
+from .._kernels import cuda_build, native_abi
+from .._version import __version__
+
+
+def show() -> None:
+    print(f"concord_torch  {__version__}")
+    print(f"torch          {torch.__version__}")
+    print(f"CPU kernels    {_cpu_kernels()}")
+    print(f"CUDA kernels   {_cuda_kernels()}")
+    gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
+    print(f"GPUs           {', '.join(gpus) or 'none'}")
+
+
+def _cpu_kernels() -> str:
+    library = native_abi.library()
+    if library is None:
+        return "not compiled, so plain torch is used; install again with a C++17 compiler"
+    variant = Path(library._name).name.split(".")[0].removeprefix("_cpu_")
+    is_threaded = library.concord_is_threaded()
+    threads = f"threads: {torch.get_num_threads()}" if is_threaded else "threads: 1 (no OpenMP)"
+    return f"compiled ({variant}), {threads}"
+
+
+def _cuda_kernels() -> str:
+    if torch.version.cuda is None:
+        return "not used, as this torch has no CUDA"
+    built = cuda_build.cached_library()
+    return f"built: {built}" if built else "built on first use, or by: concord-torch build-cuda"

@@ -1,0 +1,59 @@
+"""Numbers as people write them: either decimal mark, and separators between thousands."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset(("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "?", ".", "-"))
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}'’ \xa0\u202f][0-9]{{3}})+)"
+    return re.compile(
+        rf"[-+−]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?"
+    )
+
+
+PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def looks_numeric(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in PATTERNS.values())
+
+
+def is_text(cell: str) -> bool:
+    return not (is_missing(cell) or looks_numeric(cell))
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for what is not a finite number."""
+    if not PATTERNS[decimal].fullmatch(cell):
+        return math.nan if is_missing(cell) else None
+    digits = re.sub(rf"[^-+0-9eE{decimal}]", "", cell.replace("−", "-"))
+    value = float(digits.replace(",", "."))
+    return value if math.isfinite(value) else None
+
+
+def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
+    """From (where, cell) pairs. A cell such as 1,234 could be read either way, and has no vote."""
+    votes, undecided = {".": 0, ",": 0}, None
+    for where, cell in cells:
+        marks = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(cell)]
+        if len(marks) == 1:
+            votes[marks[0]] += 1
+            if votes[marks[0]] >= 100:
+                break
+        elif marks and ("," in cell or ("." in cell and delimiter == ";")):
+            undecided = undecided or (where, cell)
+    if undecided and not any(votes.values()):
+        raise ValueError(
+            "{}: {!r} could have a decimal mark or a thousands separator; ".format(*undecided)
+            + "pass --decimal . or --decimal ,"
+        )
+    return max(votes, key=lambda mark: votes[mark])

@@ -1,0 +1,1 @@
+"""Matrix completion (Mazumder, Hastie and Tibshirani)."""

@@ -1,0 +1,129 @@
+"""``soft_impute`` and its result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._diagnostics import ConvergenceWarning, warn
+from .._input import scalars
+from .._input.tables import read_table
+from .._kernels.precision import solving
+from .._problem import memory
+from .observed import Factors, SparseObserved, read_observed
+from .solver import Imputer, Svd
+
+SPARSE_MAX_RANK = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Completion:
+    """The matrix ``u @ diag(singular_values) @ v.T``, from ``soft_impute``."""
+
+    u: Tensor
+    singular_values: Tensor
+    v: Tensor
+    lam: float
+    objective: float
+    converged: bool
+    n_iter: int
+
+    def __repr__(self) -> str:
+        return f"Completion({len(self.u)} x {len(self.v)}, rank {self.rank}, lam={self.lam:.4g})"
+
+    @property
+    def rank(self) -> int:
+        return len(self.singular_values)
+
+    def to_dense(self) -> Tensor:
+        needed = len(self.u) * len(self.v) * self.u.element_size()
+        memory.require(needed, self.u.device, "the dense matrix", "Use predict for the entries.")
+        return (self.u * self.singular_values) @ self.v.T
+
+    def predict(self, rows: Any, columns: Any) -> Tensor:
+        """The entries at (rows[k], columns[k])."""
+        row, column = (torch.as_tensor(end, device=self.u.device) for end in (rows, columns))
+        for index, size in ((row, len(self.u)), (column, len(self.v))):
+            is_valid = not index.is_floating_point() and ((index >= 0) & (index < size)).all()
+            if not is_valid or index.ndim != 1 or index.shape != row.shape:
+                raise ValueError(f"predict takes two equally long lists of indices into {self!r}")
+        factors = Factors(self.u * self.singular_values, self.v)
+        return factors.entries(row.long().contiguous(), column.long().contiguous())
+
+    def fill(self, X: Any) -> Tensor:
+        """A copy of the dense ``X``, with this matrix in place of its NaNs."""
+        values = read_table(X, "X").values.to(self.u)
+        if values.shape != (len(self.u), len(self.v)):
+            raise ValueError(f"X has shape {tuple(values.shape)}, unlike {self!r}")
+        return torch.where(values.isnan(), self.to_dense(), values)
+
+
+def soft_impute(
+    X: Any,
+    lam: Any = None,
+    *,
+    hard: bool = False,
+    unshrink: bool = False,
+    max_rank: int | None = None,
+    tol: float | None = None,
+    max_iter: int = 2000,
+) -> Any:
+    """Complete a matrix: minimise half the squared error where it is observed, plus lam * |Z|_*.
+
+    Returns a ``Completion`` for a number ``lam``, and otherwise a list from a warm-started path.
+
+    Args:
+        X: Dense with NaN where missing, or sparse with only its stored entries observed. A sparse
+            X is never made dense. X is neither centred nor scaled.
+        lam: A number or a list. By default 10 values, from rank 0 down to a twentieth of that.
+        hard: Go on from there with Hard-Impute, which penalises the rank by ``lam**2 / 2``.
+        unshrink: Refit the singular values to the observed entries.
+        max_rank: A limit on the rank. For a sparse X it is 100 by default, with a warning if met.
+        tol: For the proximal gradient, relative to its size at zero: 1e-5, or 1e-4 in float32.
+
+    >>> X = torch.tensor([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [3.0, 6.0, torch.nan]])
+    >>> round(float(soft_impute(X, 2.0, hard=True).fill(X)[2, 2]), 1)
+    9.0
+    """
+    observed = read_observed(X)
+    hard, unshrink = scalars.flag("hard", hard), scalars.flag("unshrink", unshrink)
+    is_single = lam is not None and np.ndim(lam) == 0
+    lams = None if lam is None else scalars.lams([lam] if is_single else lam)
+    default_rank = SPARSE_MAX_RANK if isinstance(observed, SparseObserved) else min(observed.shape)
+    limit = default_rank if max_rank is None else scalars.integer("max_rank", max_rank, 1)
+    tol = scalars.tolerance(tol, observed.values.dtype)
+    results = {}
+    with solving(observed.values.device):
+        imputer = Imputer(observed, tol, scalars.integer("max_iter", max_iter, 1), limit)
+        lams = lams or (imputer.lam_max * np.geomspace(1, 0.05, 10)).tolist()
+        start = imputer.zero
+        for level in sorted(set(lams), reverse=True):
+            start, results[level] = _complete(
+                imputer, start, level, hard, unshrink, max_rank is None
+            )
+    return results[lams[0]] if is_single else [results[level] for level in lams]
+
+
+def _complete(
+    imputer: Imputer, start: Svd, lam: float, hard: bool, unshrink: bool, warn_of_cap: bool
+) -> tuple[Svd, Completion]:
+    """The soft solution, to start the next lam from, and the result."""
+    soft = final = imputer.solve(start, lam, hard=False)
+    if hard:
+        final = imputer.solve(imputer.unshrunk(soft.svd), lam, hard=True)
+    if not final.converged:
+        warn(
+            f"soft_impute reached max_iter at lam={lam:.4g}; raise max_iter or lam",
+            ConvergenceWarning,
+        )
+    if final.is_capped and warn_of_cap:
+        warn(f"the rank at lam={lam:.4g} was cut to {imputer.max_rank}; raise lam or set max_rank")
+    svd = imputer.unshrunk(final.svd) if unshrink else final.svd
+    n_iter = soft.n_iter + (final.n_iter if hard else 0)
+    return soft.svd, Completion(
+        *svd, lam, imputer.objective(svd, lam, hard), final.converged, n_iter
+    )

@@ -1,0 +1,124 @@
+"""Soft-Impute and Hard-Impute: fill in the current guess, then threshold the singular values.
+
+The filled matrix is the residual at the observed places plus a low-rank matrix, and is never
+formed. Its leading singular vectors are tracked by one step of subspace iteration at a time.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .observed import Factors, Observed
+
+SPARE_VECTORS = 6
+SETTLING_STEPS = 10  # before a new subspace is trusted to have found the largest singular values
+
+
+class Svd(NamedTuple):
+    u: Tensor
+    values: Tensor
+    v: Tensor
+
+    @property
+    def factors(self) -> Factors:
+        return Factors(self.u * self.values, self.v)
+
+
+class Outcome(NamedTuple):
+    svd: Svd
+    n_iter: int
+    converged: bool
+    is_capped: bool  # max_rank cut off a singular value above lam
+
+
+@dataclass(eq=False)
+class Imputer:
+    observed: Observed
+    tol: float
+    max_iter: int
+    max_rank: int
+
+    def __post_init__(self) -> None:
+        self._generator = torch.Generator().manual_seed(0)
+        self._basis = self.observed.values.new_empty(self.observed.shape[1], 0)
+        rows = self.observed.values.new_empty(self.observed.shape[0], 0)
+        self.zero = Svd(rows, rows.new_empty(0), self._basis)
+        self._resize(SPARE_VECTORS)
+        for _ in range(2 * SETTLING_STEPS):
+            spectrum = self._filled_svd(self.zero.factors).values
+        self.lam_max = float(spectrum[0])
+
+    def solve(self, start: Svd, lam: float, hard: bool) -> Outcome:
+        """Soft steps have Nesterov's momentum, which restarts when the objective rises."""
+        current, base, momentum = start, start.factors, 1.0
+        value, settled, is_capped = math.inf, 0, False
+        for step in range(1, self.max_iter + 1):
+            u, spectrum, v = self._filled_svd(base)
+            wanted = int((spectrum > lam).sum())
+            rank, is_capped = min(wanted, self.max_rank), wanted > self.max_rank
+            new = Svd(u[:, :rank], spectrum[:rank] - (0 if hard else lam), v[:, :rank])
+            settled = 0 if self._resize(rank + max(SPARE_VECTORS, rank // 4)) else settled + 1
+            # This move is the proximal gradient, and lam_max is the gradient's size at zero.
+            move = new.factors.combined(1, base, -1).norm()
+            if move <= self.tol * self.lam_max and settled >= SETTLING_STEPS:
+                return Outcome(new, step, True, is_capped)
+            previous, value = value, self.objective(new, lam, hard)
+            following = (
+                1.0 if hard or value > previous else (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+            )
+            reach = (momentum - 1) / following if following > 1 else 0
+            base = (
+                new.factors.combined(1 + reach, current.factors, -reach) if reach else new.factors
+            )
+            current, momentum = new, following
+        return Outcome(current, self.max_iter, False, is_capped)
+
+    def objective(self, svd: Svd, lam: float, hard: bool) -> float:
+        error = float((self.observed.values - self.observed.of(svd.factors)).square().sum()) / 2
+        return error + (lam**2 / 2 * len(svd.values) if hard else lam * float(svd.values.sum()))
+
+    def unshrunk(self, svd: Svd) -> Svd:
+        """The singular values that best fit the observed entries, for the same vectors."""
+        rank = len(svd.values)
+        if not rank:
+            return svd
+
+        def projections(values: Tensor) -> Tensor:
+            return (svd.u * (self.observed.as_matrices(values)[0] @ svd.v)).sum(dim=0)
+
+        terms = (Factors(svd.u[:, k : k + 1], svd.v[:, k : k + 1]) for k in range(rank))
+        gram = torch.stack([projections(self.observed.of(term)) for term in terms])
+        fitted = torch.linalg.pinv(gram, hermitian=True) @ projections(self.observed.values)
+        values, order = fitted.abs().sort(descending=True)
+        return Svd(
+            (svd.u * torch.copysign(torch.ones_like(fitted), fitted))[:, order],
+            values,
+            svd.v[:, order],
+        )
+
+    def _filled_svd(self, guess: Factors) -> Svd:
+        residual, transposed = self.observed.as_matrices(
+            self.observed.values - self.observed.of(guess)
+        )
+        image = residual @ self._basis + guess.left @ (guess.right.T @ self._basis)
+        left = torch.linalg.qr(image).Q.contiguous()
+        back = transposed @ left + guess.right @ (guess.left.T @ left)
+        v, spectrum, rotation = torch.linalg.svd(back, full_matrices=False)
+        self._basis = v.contiguous()
+        return Svd(left @ rotation.T, spectrum, v)
+
+    def _resize(self, width: int) -> bool:
+        """Whether vectors were added. The basis shrinks only when it is far too wide."""
+        width, held = min(width, *self.observed.shape), self._basis.shape[1]
+        if held > 2 * width:
+            self._basis = self._basis[:, :width].contiguous()
+        if held >= width:
+            return False
+        fresh = torch.randn(len(self._basis), width - held, generator=self._generator, device="cpu")
+        self._basis = torch.cat([self._basis, fresh.to(self._basis)], dim=1)
+        return True

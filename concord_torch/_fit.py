@@ -1,0 +1,142 @@
+"""``fit``, the main entry point."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+
+from ._files import PathLike
+from ._fitting import implicit, methods
+from ._fitting.distributed import together
+from ._fitting.fingerprint import objective_facts
+from ._fitting.fitter import Fitter
+from ._fitting.prepare import prepare
+from ._graph import Graph
+from ._input import scalars
+from ._input.matrices import read_init, read_lam
+from ._input.options import Options
+from ._selection import automatic
+from ._selection.path import check_single_fit_options, default_path
+
+
+def fit(
+    X: Any = None,
+    lam: Any = None,
+    *,
+    covariance: Any = None,
+    n_samples: int | None = None,
+    n_edges: int | None = None,
+    free: Any = None,
+    forbid: Any = None,
+    solver: str = "auto",
+    step: str | None = None,
+    working_set: bool = True,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Any = None,
+    standardize: bool = True,
+    ridge: float = 0.0,
+    progress: bool | None = None,
+    penalty: str = "l1",
+    gamma: float | None = None,
+    loss: str = "concord",
+    missing: str = "error",
+    group: Any = None,
+    rows: str = "replicated",
+    checkpoint: PathLike | None = None,
+) -> Any:
+    """Find which variables depend directly on which.
+
+    Returns a ``Graph`` on the input's device, or a list of them for a batch. If ``X``,
+    ``covariance`` or ``lam`` requires grad, so do ``omega``, ``partial_correlation`` and
+    ``edge_weight``.
+
+    Args:
+        X: (n, p) tensor, array or DataFrame; (B, n, p) for a batch of problems; or an iterable
+            of batches of rows, such as a DataLoader.
+        lam: The penalty: a number, or a symmetric (p, p) matrix in which 0 frees an edge and
+            ``inf`` forbids it. None or "ebic" chooses it by the extended BIC, "cv" by
+            cross-validation.
+        covariance: (p, p) or (B, p, p), in place of ``X``.
+        n_samples: The number of rows behind ``covariance``, needed to choose lam.
+        n_edges: In place of ``lam``, about how many edges to find.
+        free, forbid: Pairs that are unpenalised or ruled out: (m, 2) column numbers or names,
+            or a (p, p) mask, which may be sparse.
+        solver: "auto", "cd", "pcd", "ista", "fista" or "newton". All reach the same optimum.
+        step: The first trial step of ISTA and FISTA: "constant", "previous" or "bb".
+        working_set: False sweeps all pairs, as the papers do.
+        tol: The largest KKT residual to accept: 1e-5, or 1e-4 in float32.
+        max_iter: A limit on sweeps, gradient steps or Newton steps.
+        init: A ``Graph`` or a matrix to start from.
+        standardize: Scale the columns to unit variance. They are always centred.
+        ridge: Adds ``ridge / 2`` times the sum of squares of Ω.
+        progress: By default a bar shows only on long fits, in a terminal or notebook.
+        penalty, gamma: "l1", or "mcp" or "scad" with its concavity (3 and 3.7 by default).
+        loss: "concord", "gaussian" (the graphical lasso), "symlasso" or "space".
+        missing: "error", or "impute" to accept NaN.
+        group: A ``torch.distributed`` process group whose ranks share the work.
+        rows: In a group, "replicated" if all ranks pass the same X, "sharded" if each its own.
+        checkpoint: A file to save progress to, and to resume from if it exists.
+
+    >>> from concord_torch import datasets
+    >>> graph = fit(datasets.ar2(2000, 5).X, lam=0.1)
+    >>> graph.converged, graph.n_nodes
+    (True, 5)
+    """
+    arguments = locals()
+    if torch.compiler.is_compiling():  # the solvers' control flow depends on the data
+        return torch.compiler.disable(fit)(**arguments)
+    options = {field.name: arguments[field.name] for field in fields(Options)}
+    fitter = prepare(X, covariance, n_samples, options)
+    if lam is None or isinstance(lam, str):
+        graphs = _fit_chosen_lam(fitter, lam, n_edges, init)
+    else:
+        graphs = _fit_given_lam(fitter, lam, n_edges, init)
+    return graphs if fitter.dataset.is_batch else graphs[0]
+
+
+def _fit_given_lam(fitter: Fitter, given: Any, n_edges: int | None, init: Any) -> list[Graph]:
+    is_tracked = implicit.wants_gradient(fitter.dataset, given)
+    with together(fitter.options.group) as facts:
+        if n_edges is not None:
+            raise TypeError("pass either lam or n_edges")
+        if is_tracked:
+            implicit.check_differentiable(fitter)
+        lam, start = read_lam(given, fitter.form), read_init(init, fitter.form)
+        if fitter.options.group is not None:
+            problem = methods.problem_of(fitter.form, fitter.penalty(lam), fitter.options)
+            facts.update(objective_facts(problem))
+    solution = fitter.fit(lam, start)
+    if is_tracked:
+        solution = solution._replace(omega=implicit.attach(fitter, solution.omega, lam, given))
+    return fitter.graphs(solution, lam)
+
+
+def _fit_chosen_lam(fitter: Fitter, rule: str | None, n_edges: Any, init: Any) -> list[Graph]:
+    is_tracked = implicit.wants_gradient(fitter.dataset, None)
+    with together(fitter.options.group) as facts:
+        check_single_fit_options(fitter, "choosing lam")
+        if rule is not None:
+            scalars.choice("lam", rule, ("ebic", "cv"))
+        if n_edges is not None:
+            n_edges = scalars.integer("n_edges", n_edges, 0)
+            if rule is not None:
+                raise TypeError("pass either lam or n_edges")
+        if init is not None:
+            raise TypeError("init goes with a given lam; pass lam too, or leave init out")
+        if is_tracked:
+            implicit.check_differentiable(fitter)
+        facts.update(lam=rule, n_edges=n_edges)
+    graphs = []
+    for dataset in fitter.dataset.unbatched():
+        single = fitter if dataset is fitter.dataset else Fitter(dataset, fitter.options)
+        if n_edges is not None:
+            graph = automatic.by_edge_count(single, n_edges)
+        else:
+            graph = default_path(single).select("cv") if rule == "cv" else automatic.by_ebic(single)
+        if is_tracked:  # the choice of lam is held fixed
+            graph = replace(graph, _omega=implicit.attach(single, graph._omega, graph.lam, None))
+        graphs.append(graph)
+    return graphs

@@ -1,0 +1,1 @@
+"""Runs a solver on checked input and turns its result into graphs."""

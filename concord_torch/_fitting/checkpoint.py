@@ -1,0 +1,54 @@
+"""Checkpoints of a long fit. docs/scale.md specifies the file."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from .._files import PathLike, damaged, read_archive, write_archive
+from .._graph_file import pack, unpack
+from .._kernels.pattern import Symmetric
+from .._problem.problem import Problem
+from .._solvers.solution import Round
+from .distributed import from_leader, is_leader, together
+from .fingerprint import objective_facts, same_sketch, sketch
+
+VERSION = 1
+
+
+class Checkpoint:
+    """In a group of processes, only the first rank touches the file."""
+
+    def __init__(self, path: PathLike, problem: Problem, group: Any) -> None:
+        self._path, self._group, self._device = path, group, problem.form.device
+        self._sketch, self._facts = sketch(problem.form), objective_facts(problem)
+
+    def resume(self) -> tuple[Symmetric, tuple[Round, ...]] | None:
+        with together(self._group):
+            stored = self._read() if is_leader(self._group) else None
+        stored = from_leader(self._group, stored)
+        return stored and (stored[0].to(self._device), stored[1])
+
+    def write(self, omega: Symmetric, rounds: list[Round]) -> None:
+        if is_leader(self._group):
+            facts = {"objective": self._facts, "rounds": [one._asdict() for one in rounds]}
+            tensors = {**pack(omega), "sketch": self._sketch}
+            write_archive(self._path, "checkpoint", VERSION, facts, tensors)
+
+    def _read(self) -> tuple[Symmetric, tuple[Round, ...]] | None:
+        if not os.path.exists(self._path):
+            return None
+        facts, tensors = read_archive(self._path, "checkpoint", VERSION)
+        try:
+            omega, rounds = unpack(tensors), tuple(Round(**one) for one in facts["rounds"])
+            changed = [key for key, now in self._facts.items() if facts["objective"][key] != now]
+            is_same_data = same_sketch(self._sketch, tensors["sketch"])
+        except (KeyError, ValueError, TypeError) as error:
+            raise damaged(self._path, "checkpoint", error) from error
+        if not is_same_data or omega.pattern.nodes != len(self._sketch) or changed:
+            other = f"another {changed[0]}" if is_same_data and changed else "other data"
+            raise ValueError(
+                f"the checkpoint {self._path} is from a fit with {other}. "
+                "Give this fit a path of its own, or delete that file."
+            )
+        return omega, rounds

@@ -1,0 +1,129 @@
+"""Shares a fit between the ranks of a process group.
+
+Every rank holds the whole problem and repeats the cheap part, the solve on the working set, with
+bit-identical results. They split the tiles of each scan, and exchange only the shortlists.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._kernels.operands import Shortlists
+from .._kernels.pattern import Symmetric
+from .._kernels.plain import keep_best
+from .._problem.forms import Form
+from .._problem.problem import Problem
+from .._problem.scan import Findings, Request, Scanner, Tiles
+from .fingerprint import same_sketch, sketch
+
+T = TypeVar("T")
+
+
+def is_leader(group: Any) -> bool:
+    return group is None or dist.get_rank(group) == 0
+
+
+def from_leader(group: Any, value: T) -> T:
+    box = [value]
+    if group is not None:
+        dist.broadcast_object_list(box, dist.get_global_rank(group, 0), group)
+    return box[0]
+
+
+@contextlib.contextmanager
+def together(group: Any) -> Iterator[dict[str, object]]:
+    """If the block fails on one rank, it fails on all. What it puts in the dict must agree too."""
+    facts: dict[str, object] = {}
+    if group is None:
+        yield facts
+        return
+    if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        raise TypeError(
+            f"group must be a torch.distributed process group that this rank is in, not {group!r}. "
+            "After init_process_group, pass torch.distributed.group.WORLD."
+        )
+    try:
+        yield facts
+    except Exception as error:
+        _gather(group, (f"{type(error).__name__}: {error}", facts))
+        raise
+    reports = _gather(group, (None, facts))
+    for rank, (failure, _) in enumerate(reports):
+        if failure is not None:
+            raise ValueError(f"rank {rank} of the group cannot fit. {failure}")
+    for rank, (_, theirs) in enumerate(reports):
+        for name, first in reports[0][1].items():
+            if theirs.get(name) != first:
+                raise ValueError(
+                    f"ranks 0 and {rank} differ in {name} ({str(first)[:80]} against "
+                    f"{str(theirs.get(name))[:80]}). Every rank must pass the same."
+                )
+
+
+def align(form: Form, group: Any) -> None:
+    """Refuse different data, and remove any differences that are only rounding."""
+    own = sketch(form)
+    first = from_leader(group, own)
+    with together(group):
+        if not same_sketch(first, own):
+            raise ValueError(
+                'its data differs from that of rank 0. Pass the same X everywhere, or rows="sharded" '
+                "if each rank holds its own rows."
+            )
+    if not _is_identical(group, form.stacked):
+        for tensor in (form.stacked, form.variance):
+            dist.broadcast(tensor, dist.get_global_rank(group, 0), group)
+
+
+class SharedScanner(Scanner):
+    def __init__(self, group: dist.ProcessGroup) -> None:
+        super().__init__()
+        self._group, self._rank, self._size = group, dist.get_rank(group), group.size()
+
+    def scan(self, problem: Problem, omega: Symmetric, state: Tensor, request: Request) -> Findings:
+        if not _is_identical(self._group, omega.values):
+            raise RuntimeError(
+                "the ranks computed different iterates, so their scans cannot be joined. Give them "
+                "the same init, build of concord_torch, kind of processor and thread count."
+            )
+        return super().scan(problem, omega, state, request)
+
+    def own_share(self, tiles: Tiles) -> Tiles:
+        return tiles[self._rank :: self._size]
+
+    def merged(self, shortlists: Shortlists) -> Shortlists:
+        """Each rank merges the lists of a slice of the nodes, so traffic does not grow with ranks."""
+        nodes, length = shortlists.scores.shape
+        best = keep_best(*map(self._gather_own_slice, shortlists), length)
+        return Shortlists(*(self._join_slices(part.contiguous())[:nodes] for part in best))
+
+    def _gather_own_slice(self, table: Tensor) -> Tensor:
+        padding = table.new_zeros((-len(table) % self._size, table.shape[1]))
+        slices = torch.cat([table, padding]).chunk(self._size)
+        received = [torch.empty_like(part) for part in slices]
+        for owner, part in enumerate(slices):
+            into = received if owner == self._rank else None
+            dist.gather(part, into, dist.get_global_rank(self._group, owner), self._group)
+        return torch.cat(received, dim=1)
+
+    def _join_slices(self, own: Tensor) -> Tensor:
+        slices = [torch.empty_like(own) for _ in range(self._size)]
+        dist.all_gather(slices, own, self._group)
+        return torch.cat(slices)
+
+
+def _gather(group: dist.ProcessGroup, value: object) -> list[Any]:
+    values: list[Any] = [None] * group.size()
+    dist.all_gather_object(values, value, group)
+    return values
+
+
+def _is_identical(group: dist.ProcessGroup, tensor: Tensor) -> bool:
+    as_integers = tensor.view(torch.int64 if tensor.element_size() == 8 else torch.int32)
+    return len(set(_gather(group, int(as_integers.sum(dtype=as_integers.dtype))))) == 1

@@ -1,0 +1,144 @@
+"""Fits one data set, at any number of values of lam."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._diagnostics import ConvergenceWarning, warn
+from .._graph import Graph
+from .._input import scalars
+from .._input.dataset import Dataset
+from .._input.matrices import read_pairs
+from .._input.options import PENALTIES, Options
+from .._kernels.pattern import Pattern, Symmetric
+from .._kernels.precision import solving
+from .._problem.penalty import Penalty
+from .._problem.scan import Request, Scanner
+from .._solvers.solution import Round, Settings, Solution
+from .._solvers.working_set import SHORTLIST
+from . import methods
+from .checkpoint import Checkpoint
+from .distributed import SharedScanner, is_leader
+from .progress import ProgressBar
+
+
+class Fitter:
+    def __init__(self, dataset: Dataset, options: Options) -> None:
+        self.dataset, self.options, self.form = dataset, options, dataset.form
+        self.scanner = Scanner() if options.group is None else SharedScanner(options.group)
+        self._free = read_pairs("free", options.free, self.form, dataset.names)
+        self._forbidden = read_pairs("forbid", options.forbid, self.form, dataset.names)
+        if self._free and self._forbidden and self._free.contains(self._forbidden).any():
+            raise ValueError("a pair is in both free and forbid; list it in one of them")
+        self.tol = scalars.tolerance(options.tol, self.form.dtype)
+        if not options.standardize and (largest := float(self.form.variance.max())) > 0:
+            # G shrinks with the data, and tiny data must not pass for converged at the start.
+            self.tol *= min(1, largest ** (0.5 if options.loss == "concord" else 1))
+        self.max_iter = int(options.max_iter or methods.default_max_iter(options))
+
+    def penalty(self, lam: float | Tensor) -> Penalty:
+        kind = PENALTIES[self.options.penalty]
+        return Penalty(lam, kind, self.options.concavity, self._free, self._forbidden)
+
+    @cached_property
+    def lam_max(self) -> float:
+        """The smallest lam at which no penalised pair is an edge."""
+        form = self.form
+        with solving(form.device):
+            problem = methods.problem_of(form, self.penalty(0.0), self.options)
+            omega = problem.empty_graph()
+            if self.options.loss in ("gaussian", "space"):  # their gradient there is S itself
+                omega = Symmetric(omega.pattern, torch.ones_like(omega.values))
+            elif self._free is not None:
+                omega = self.solve(torch.inf).omega
+            omega = omega if self._free is None else omega.widened(self._free)
+            state = form.backend.multiply(form.rows, omega)
+            return float(
+                self.scanner.scan(problem, omega, state, Request(SHORTLIST, 1.0)).excess.max()
+            )
+
+    def solve(
+        self,
+        lam: float | Tensor,
+        start: Symmetric | None = None,
+        next_lam: float | None = None,
+    ) -> Solution:
+        return self._solve(lam, start, self._solver_settings(next_lam=next_lam))
+
+    def fit(self, lam: float | Tensor, start: Symmetric | None) -> Solution:
+        """A fit on its own, with its progress bar and its checkpoints."""
+        checkpoint, earlier = None, ()
+        if self.options.checkpoint is not None:
+            problem = methods.problem_of(self.form, self.penalty(lam), self.options)
+            checkpoint = Checkpoint(self.options.checkpoint, problem, self.options.group)
+            start, earlier = checkpoint.resume() or (start, earlier)
+
+        def observe(omega: Symmetric, rounds: list[Round]) -> None:
+            bar.show_rounds(rounds, self.tol)
+            if checkpoint is not None:
+                checkpoint.write(omega, rounds)
+
+        with self.progress_bar("fit") as bar:
+            settings = self._solver_settings(observe=observe, earlier_rounds=earlier)
+            return self._solve(lam, start, settings)
+
+    def progress_bar(self, label: str) -> ProgressBar:
+        return ProgressBar(is_leader(self.options.group) and self.options.progress, label)
+
+    def _solver_settings(self, **extra: Any) -> Settings:
+        return Settings(self.tol, self.max_iter, self.options.working_set, self.scanner, **extra)
+
+    def _solve(self, lam: float | Tensor, start: Symmetric | None, settings: Settings) -> Solution:
+        with solving(self.form.device):
+            return methods.solve(self.dataset, self.penalty(lam), start, self.options, settings)
+
+    def graphs(self, solution: Solution, lam: float | Tensor) -> list[Graph]:
+        """One for each problem of the batch. It warns if any has not converged."""
+        last, p = solution.rounds[-1], self.form.p
+        if max(last.kkt) > self.tol:
+            warn(self._explain(last), ConvergenceWarning)
+        return [
+            Graph(
+                _omega=omega,
+                _precision_diagonal=solution.precision_diagonal[b * p : (b + 1) * p],
+                _scale=self.dataset.scale[b],
+                names=self.dataset.names,
+                lam=lam,
+                objective=last.objective[b],
+                kkt=last.kkt[b],
+                duality_gap=solution.duality_gap[b] if solution.duality_gap else None,
+                converged=last.kkt[b] <= self.tol,
+                n_iter=last.n_iter,
+                history=[one.of_problem(b) for one in solution.rounds],
+                n_samples=self.dataset.n_samples,
+                settings={**self.options.record(), "tol": self.tol},
+            )
+            for b, omega in enumerate(_split(solution.omega.without_zeros(), p))
+        ]
+
+    def _explain(self, last: Round) -> str:
+        gap = f"with a KKT residual of {max(last.kkt):.2g}, above tol={self.tol:.2g}"
+        if self.options.loss == "space":
+            return f'SPACE did not converge, {gap}. It can cycle for ever; loss="concord" cannot.'
+        if last.n_iter >= self.max_iter:
+            return f"the fit reached max_iter={self.max_iter} {gap}. Raise max_iter or lam."
+        cure = "Raise tol" + ("." if self.form.dtype == torch.float64 else ", or pass float64.")
+        return f"rounding in {self.form.dtype} stopped the fit {gap}. {cure}"
+
+
+def _split(omega: Symmetric, p: int) -> list[Symmetric]:
+    pattern, problems = omega.pattern, omega.pattern.nodes // p
+    if problems == 1:
+        return [omega]
+    sizes = (pattern.first // p).bincount(minlength=problems).tolist()
+    parts = (
+        part.split(sizes) for part in (pattern.first % p, pattern.second % p, omega.off_diagonal)
+    )
+    return [
+        Symmetric(Pattern(p, first, second), torch.cat([diagonal, edges]))
+        for diagonal, first, second, edges in zip(omega.diagonal.split(p), *parts)
+    ]

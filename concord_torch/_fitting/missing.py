@@ -1,0 +1,68 @@
+"""Fills missing values by Soft-Impute. benchmarks/missing_values.py compares the alternatives."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._completion.observed import DenseObserved
+from .._completion.solver import Imputer
+from .._diagnostics import Name, name_columns
+from .._input.tables import Table, reject_non_finite
+from .._kernels.operands import widest_dtype
+from .._problem import memory
+
+HELD_OUT_SHARE = 0.1
+GRID_RATIO = 0.72
+TOLERANCE = 1e-2  # the filled values are far noisier than this
+MAX_ITER = 200
+MAX_RANK = 200
+
+
+def completed(table: Table) -> Table:
+    """Gradients reach the observed values, with the filled ones held fixed."""
+    values = table.values.to(table.dtype)
+    memory.require(80 * values.numel(), values.device, "imputing", "Drop incomplete rows instead.")
+    if values.isinf().any():
+        reject_non_finite(values.masked_fill(values.isnan(), 0), table.names)
+    with torch.no_grad():
+        guesses = [_guess(one, table.names) for one in values.reshape(-1, *values.shape[-2:])]
+    return Table(
+        torch.where(values.isnan(), torch.stack(guesses).view_as(values), values), table.names
+    )
+
+
+def _guess(values: Tensor, names: list[Name] | None) -> Tensor:
+    is_missing = values.isnan()
+    if empty := is_missing.all(dim=0).nonzero()[:, 0].tolist():
+        raise ValueError(f"X has only NaN in {name_columns(empty, names)}, so drop that")
+    # From an observed value, so that a constant column is filled with exactly its constant.
+    origin = values.masked_fill(is_missing, -math.inf).amax(dim=0).to(widest_dtype(values.device))
+    offset = (values - origin).nanmean(dim=0)
+    centred = values - origin - offset
+    deviation = centred.square().nanmean(dim=0).sqrt()
+    low_rank = _low_rank((centred / deviation.masked_fill(deviation == 0, 1)).to(values.dtype))
+    return (origin + offset + deviation * low_rank).to(values.dtype)
+
+
+def _low_rank(standardised: Tensor) -> Tensor:
+    """With the lam that best predicts some entries held out. At worst that is all zeros."""
+    chance = torch.rand(
+        standardised.shape, generator=torch.Generator().manual_seed(0), device="cpu"
+    )
+    is_held = (chance < HELD_OUT_SHARE).to(standardised.device) & ~standardised.isnan()
+    trial = Imputer(
+        DenseObserved(standardised.masked_fill(is_held, math.nan)), TOLERANCE, MAX_ITER, MAX_RANK
+    )
+    truth = standardised[is_held]
+    best, lam, error = trial.zero, trial.lam_max, float(truth.square().sum())
+    for _ in range(20):
+        svd = trial.solve(best, lam * GRID_RATIO, hard=False).svd
+        lower = float((svd.factors.dense()[is_held] - truth).square().sum())
+        if not lower < error:
+            break
+        best, lam, error = svd, lam * GRID_RATIO, lower
+    final = Imputer(DenseObserved(standardised), TOLERANCE, MAX_ITER, MAX_RANK)
+    return final.solve(best, lam, hard=False).svd.factors.dense()

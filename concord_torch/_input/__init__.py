@@ -1,0 +1,1 @@
+"""The door: every input is checked here, once."""

@@ -1,0 +1,175 @@
+"""Reads tensors, arrays, data frames and iterables of batches, without changing them."""
+
+from __future__ import annotations
+
+import mmap
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._diagnostics import Name, name_columns
+from .._kernels.operands import widest_dtype
+from .._problem import memory
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """``values`` may share memory with the caller's object, so it is only ever read."""
+
+    values: Tensor
+    names: list[Name] | None = None
+    mapping: mmap.mmap | None = None
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return working_dtype(self.values)
+
+    def to(self, device: torch.device) -> Table:
+        return Table(self.values.to(device), self.names)
+
+    def pieces(self, height: int) -> Iterator[Tensor]:
+        for start in range(0, self.values.shape[-2], height):
+            yield self.values[..., start : start + height, :].detach()
+            if self.mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
+                self.mapping.madvise(mmap.MADV_DONTNEED)  # read pages would count as our memory
+
+
+def piece_height(p: int) -> int:
+    """Rows to take at a time: few enough for the cache, enough to outweigh merging p x p sums."""
+    return max(4 * p, (1 << 20) // p)
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    if tensor.dtype == torch.float64 or not tensor.is_floating_point():
+        return widest_dtype(tensor.device)
+    return torch.float32
+
+
+def is_stream(source: object) -> bool:
+    """Whether this is an iterable of batches of rows, as opposed to one table."""
+    if isinstance(source, list | tuple):
+        return bool(source) and getattr(source[0], "ndim", 0) == 2
+    is_single = hasattr(source, "shape") or isinstance(source, str | bytes | dict)
+    return isinstance(source, Iterable) and not is_single
+
+
+def read_samples(source: object, *, batches: bool = False, what: str = "X") -> Table:
+    if is_stream(source):
+        raise TypeError(f"{what} must be one table here, not an iterable of batches; join them")
+    table = read_table(source, what)
+    shape = tuple(table.values.shape)
+    if len(shape) not in ((2, 3) if batches else (2,)):
+        batch = " or (batch, samples, variables)" if batches else ""
+        raise ValueError(f"{what} must have shape (samples, variables){batch}, not {shape}")
+    if shape[-2] < 2:
+        raise ValueError(f"{what} needs at least 2 samples (rows), and has {shape[-2]}")
+    if 0 in shape:
+        raise ValueError(f"{what} is empty, with shape {shape}; it needs at least one column")
+    return table
+
+
+def read_table(source: Any, what: str) -> Table:
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, str | os.PathLike):
+        raise TypeError(f"{what} must hold numbers, not the path {source!r}; read the file first")
+    if isinstance(source, Tensor):
+        if source.is_complex():
+            raise TypeError(f"{what} is complex; pass real numbers")
+        if source.layout != torch.strided:
+            _require_dense(source.shape, source.device, what)
+            source = source.to_dense()
+        return Table(source)
+    if scipy.sparse.issparse(source):
+        _require_dense(source.shape, torch.device("cpu"), what)
+        source = source.toarray()
+    names = None
+    if hasattr(source, "columns") and hasattr(source, "to_numpy"):
+        names = [_plain_name(label) for label in source.columns]
+        source = _frame_values(source, names, what)
+    is_shared_map = isinstance(source, np.memmap) and source.mode != "c"
+    return Table(_as_tensor(source, names, what), names, source._mmap if is_shared_map else None)
+
+
+def reject_non_finite(values: Tensor, names: list[Name] | None, first_row: int = 0) -> None:
+    """Called once a sum has come out wrong, to say which cell is at fault."""
+    is_bad = ~values.isfinite()
+    if not is_bad.any():
+        raise ValueError(f"X has values so large that they overflow {values.dtype}; rescale it")
+    columns = is_bad.flatten(0, -2).any(dim=0).nonzero()[:, 0].tolist()
+    cell = is_bad[..., columns[0]].nonzero()[0].tolist()
+    where = f"{name_columns(columns, names)} (first at row {first_row + cell[-1]})"
+    if values[(*cell, columns[0])].isnan():
+        raise ValueError(f'X has NaN in {where}. Drop those rows, or pass missing="impute".')
+    raise ValueError(f"X has an infinite value (inf) in {where}. Drop or replace it.")
+
+
+def _require_dense(shape: tuple[int, ...], device: torch.device, what: str) -> None:
+    cure = "Centred columns are dense, so pass fewer rows or columns."
+    memory.require(8 * int(np.prod(shape)), device, f"a dense copy of the sparse {what}", cure)
+
+
+def _plain_name(label: object) -> Name:
+    return int(label) if isinstance(label, int | np.integer) else str(label)
+
+
+def _frame_values(frame: Any, names: list[Name], what: str) -> np.ndarray:
+    if not hasattr(frame, "iloc"):
+        return frame.to_numpy()
+    dtypes = list(frame.dtypes)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes)):
+        return frame.to_numpy(dtype=np.result_type(*set(dtypes)) if dtypes else None)
+    text = [
+        place
+        for place, dtype in enumerate(dtypes)
+        if dtype.kind not in "biuf" and not _holds_numbers(frame.iloc[:, place].dropna())
+    ]
+    if text:
+        raise _not_numeric(text, names, what)
+    return frame.astype(object).where(frame.notna(), np.nan).to_numpy(dtype=np.float64)
+
+
+def _holds_numbers(column: Any) -> bool:
+    return column.dtype == object and all(
+        cell is None or hasattr(cell, "__float__") and not isinstance(cell, str) for cell in column
+    )
+
+
+def _not_numeric(columns: list[int], names: list[Name] | None, what: str) -> TypeError:
+    return TypeError(
+        f"{what} has text or other non-numeric values in {name_columns(columns, names)}. "
+        "Drop them, or convert them to numbers."
+    )
+
+
+def _as_tensor(source: Any, names: list[Name] | None, what: str) -> Tensor:
+    if isinstance(source, np.ma.MaskedArray):
+        source = source.astype(np.result_type(source.dtype, np.float16)).filled(np.nan)
+    try:
+        array = np.asarray(source)
+    except ValueError as error:
+        raise ValueError(f"the rows of {what} differ in length; make them equal") from error
+    if array.dtype.kind in "OUS" and array.ndim == 2:
+        cells = np.asarray(source, dtype=object)
+        text = [place for place, column in enumerate(cells.T) if not _holds_numbers(column)]
+        if text:
+            raise _not_numeric(text, names, what)
+        array = cells.astype(np.float64)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{what} must hold real numbers, not {array.dtype} ({type(source).__name__})"
+        )
+    if array.dtype.itemsize > 8 or (array.dtype.kind == "u" and array.dtype.itemsize > 1):
+        array = array.astype(np.float64)
+    if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
+        array = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("="))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)

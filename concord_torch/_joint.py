@@ -1,0 +1,129 @@
+"""``fit_joint``: graphs for several conditions, drawn toward each other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ._diagnostics import Name
+from ._fitting import methods
+from ._fitting.fitter import Fitter
+from ._fitting.prepare import dataset_of
+from ._graph import Graph, Graphs
+from ._input import scalars
+from ._input.dataset import Dataset
+from ._input.matrices import read_lam
+from ._input.options import Options
+from ._input.tables import read_samples
+from ._kernels.pattern import Symmetric
+from ._kernels.precision import solving
+from ._problem import memory
+from ._problem.forms import CovarianceForm, DataForm, Form
+from ._solvers import fused
+from ._solvers.solution import Settings
+
+SUPPORTED = ("tol", "max_iter", "standardize", "ridge", "progress", "missing", "free", "forbid")
+
+
+class JointGraphs(Graphs):
+    """A graph for each condition. ``objective`` is the joint one, with the fused penalty."""
+
+    def __init__(self, graphs: list[Graph], fuse: float, objective: float) -> None:
+        super().__init__(graphs)
+        self.fuse, self.objective = fuse, objective
+
+    def __repr__(self) -> str:
+        edges = [graph.n_edges for graph in self]
+        return f"JointGraphs({self[0].n_nodes} nodes, {edges} edges, fuse={self.fuse:.4g})"
+
+    def differences(self, one: int = 0, other: int = 1) -> list[tuple[Name, Name, float, float]]:
+        """The edges whose entry of Ω differs between two conditions, the largest change first.
+
+        Each is (source, target, partial correlation in ``one``, partial correlation in ``other``).
+        """
+        graphs = self[one], self[other]
+        pattern = graphs[0]._omega.pattern.union(graphs[1]._omega.pattern)
+        before, after = (graph._omega.at(pattern)[pattern.nodes :] for graph in graphs)
+        pattern = pattern.select(before != after)
+        before, after = (graph._correlations().at(pattern)[pattern.nodes :] for graph in graphs)
+        order = (before - after).abs().argsort(descending=True, stable=True)
+        ends = (graphs[0]._named(end[order].tolist()) for end in (pattern.first, pattern.second))
+        return [
+            (i, j, a, b) for i, j, a, b in zip(*ends, before[order].tolist(), after[order].tolist())
+        ]
+
+
+def fit_joint(Xs: Sequence[Any], lam: Any, fuse: float, **options: Any) -> JointGraphs:
+    """Minimise the sum of each condition's Q and of ``fuse * |Ω_k - Ω_l|`` over all k < l.
+
+    The last sum covers every entry, the diagonal too. ``fuse=0`` gives the separate fits, and a
+    large ``fuse`` one graph.
+
+    Args:
+        Xs: Two or more tables with the same columns. Their numbers of rows may differ.
+        lam: As for ``fit``, but it must be given.
+        options: ``tol``, ``max_iter``, ``standardize``, ``ridge``, ``progress``, ``missing``,
+            ``free`` and ``forbid``, as for ``fit``.
+
+    >>> from concord_torch import datasets
+    >>> Xs = [datasets.ar2(100, 10, seed=seed).X for seed in (0, 1)]
+    >>> fit_joint(Xs, lam=0.2, fuse=1.0).differences()
+    []
+    """
+    settings = Options.of(options)
+    for name in options.keys() - set(SUPPORTED):
+        if getattr(settings, name) != getattr(Options, name):
+            raise ValueError(
+                f"{name}={options[name]!r} is not supported with fit_joint; leave it out"
+            )
+    fuse = scalars.non_negative("fuse", fuse)
+    if hasattr(Xs, "columns") or getattr(Xs, "ndim", 3) != 3 or len(Xs) < 2:
+        raise ValueError("fit_joint takes a list of two or more tables; for one table, use fit")
+    if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in (*Xs, lam)):
+        raise ValueError("gradients are not supported with fit_joint; detach the input")
+    parts = [dataset_of(read_samples(X, what=f"Xs[{k}]"), settings) for k, X in enumerate(Xs)]
+    with solving(parts[0].form.device):
+        fitter = Fitter(_stacked(parts), settings)
+        fitter.dataset.warn_of_constants()
+        lam = read_lam(lam, fitter.form)
+        problem = methods.problem_of(fitter.form, fitter.penalty(lam), settings)
+        with fitter.progress_bar("fit") as bar:
+
+            def observe(omega: Symmetric, rounds: list[Any]) -> None:
+                bar.show_rounds(rounds, fitter.tol)
+
+            limits = Settings(fitter.tol, fitter.max_iter, observe=observe)
+            solution, objective = fused.solve(problem, fuse, limits)
+    graphs = fitter.graphs(solution, lam)
+    sized = [replace(graph, n_samples=part.n_samples) for graph, part in zip(graphs, parts)]
+    return JointGraphs(sized, fuse, objective)
+
+
+def _stacked(parts: list[Dataset]) -> Dataset:
+    first, forms = parts[0], [part.form for part in parts]
+    for k, part in enumerate(parts):
+        if part.form.p != first.form.p or part.names != first.names:
+            raise ValueError(
+                f"Xs[{k}] does not have the columns of Xs[0]; give all the same, in order"
+            )
+        if (part.form.dtype, part.form.device) != (first.form.dtype, first.form.device):
+            raise ValueError(f"Xs[{k}] and Xs[0] differ in precision or device; make them the same")
+    variance, p = torch.cat([form.variance for form in forms]), first.form.p
+    form: Form
+    if any(one.rows.is_covariance for one in forms):
+        needed = 3 * len(forms) * p * p * variance.element_size()
+        memory.require(needed, variance.device, f"a joint fit of {p:,} variables", "Use fewer.")
+        every = torch.arange(p, device=variance.device)[None]
+        form = CovarianceForm(torch.cat([one.blocks(every) for one in forms]), variance)
+    else:  # rows of zeros leave S as it is
+        width = max(one.stacked.shape[2] for one in forms)
+        padded = [
+            torch.nn.functional.pad(one.stacked, (0, width - one.stacked.shape[2])) for one in forms
+        ]
+        form = DataForm(torch.cat(padded), variance)
+    return Dataset(
+        form, torch.cat([part.scale for part in parts]), None, first.names, is_batch=True
+    )

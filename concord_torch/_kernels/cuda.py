@@ -1,0 +1,51 @@
+"""The operations through the CUDA kernels of csrc_cuda/."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .operands import DiagonalKind, Rows, Schedule, Shortlists, Task, Tile
+from .pattern import Pattern, Symmetric
+from .sweeping import SweepingBackend
+
+
+class CudaBackend(SweepingBackend):
+    name = "CUDA kernels"
+
+    def __init__(self, operators: Any) -> None:
+        self._operators = operators
+
+    def multiply(self, rows: Rows, omega: Symmetric, out: Tensor | None = None) -> Tensor:
+        state = torch.empty_like(rows.basis) if out is None else out
+        self._operators.multiply(rows.basis, state, omega.values, *_slots(omega.pattern))
+        return state
+
+    def sample(self, rows: Rows, state: Tensor, row: Tensor, column: Tensor) -> Tensor:
+        if rows.is_covariance:
+            return state[row, column % rows.p]
+        out = state.new_empty(len(row))
+        self._operators.sample(rows.basis, state, row, column, out)
+        return out
+
+    def sweep(self, task: Task, values: Tensor, state: Tensor, schedule: Schedule) -> None:
+        rows, pattern, (penalty, diagonal, gamma) = task.rows, task.pattern, task.rules
+        slots = _slots(pattern) if diagonal == DiagonalKind.SYMLASSO else (pattern.first[:0],) * 3
+        tensors = rows.basis, state, values, task.lam, task.table, *slots
+        common = *tensors, rows.p, rows.is_covariance, int(penalty), int(diagonal), gamma
+        if not len(pattern):
+            self._operators.update_diagonal(*common)
+        elif schedule.is_circle:
+            self._operators.circle_sweep(*common)
+        else:
+            listed = pattern.first, pattern.second, schedule.order, schedule.starts
+            self._operators.sweep(*common, *listed)
+
+    def collect(self, tile: Tile, known: Pattern, shortlists: Shortlists) -> None:
+        self._operators.collect(tile.gradient, *shortlists, known.first, known.second, *tile[1:])
+
+
+def _slots(pattern: Pattern) -> tuple[Tensor, ...]:
+    return pattern.row_starts, pattern.slots.column, pattern.slots.variable

@@ -1,0 +1,174 @@
+"""Builds the CUDA kernels against the installed torch, and caches them.
+
+torch's own build folder keeps a lock file that outlives a killed build and blocks every later
+one. So each build gets a fresh folder, and only the finished library is moved into the cache.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import importlib.util
+import os
+import platform
+import re
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .._files import atomic_write
+
+WAIT_SECONDS = 600.0
+ABANDONED_SECONDS = 24 * 3600
+
+
+class BuildError(RuntimeError):
+    """The kernels are not available. The message says how to mend that."""
+
+
+def load(verbose: bool = False) -> Any:
+    """The namespace of the operators. They are built first if the cache does not have them."""
+    if not hasattr(torch.ops.concord_torch, "sweep"):
+        try:
+            _load_or_build(verbose)
+        except OSError as error:
+            raise BuildError(
+                f"The CUDA kernels cannot be cached in or loaded from {cache_folder()} ({error}). "
+                "Delete that folder, or set TORCH_EXTENSIONS_DIR to one that you can write to."
+            ) from error
+    return torch.ops.concord_torch
+
+
+def sources() -> Path:
+    package = Path(__file__).parents[1]
+    installed = package / "csrc_cuda"
+    return installed if installed.is_dir() else package.parent / "csrc_cuda"
+
+
+def cache_folder() -> Path:
+    files = [*sorted(sources().glob("*.cu*")), sources().parent / "csrc_cpu" / "rules.h"]
+    code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torch_extensions")
+    host = f"{sys.implementation.cache_tag}-{platform.machine()}"
+    name = f"torch{torch.__version__}-cuda{torch.version.cuda}-{host}-{code}"
+    return Path(os.environ.get("TORCH_EXTENSIONS_DIR") or default, "concord_torch", name)
+
+
+def architectures() -> list[str]:
+    if listed := os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip():
+        return sorted(set(re.split(r"[;\s]+", listed)) - {""})
+    devices = range(torch.cuda.device_count())
+    return sorted({"{}.{}".format(*torch.cuda.get_device_capability(index)) for index in devices})
+
+
+def cached_library() -> Path | None:
+    """A build for at least the wanted architectures, which may come from another machine."""
+    wanted = {name.removesuffix("+PTX") for name in architectures()}
+    for path in sorted(cache_folder().glob("*.so")):
+        if wanted <= set(path.stem.replace("+PTX", "").split("_")):
+            return path
+    return None
+
+
+def _load_or_build(verbose: bool) -> None:
+    if cached_library() is None:
+        _check_tools()
+        with _turn_to_build():
+            if cached_library() is None:  # another rank may have built it while this one waited
+                _build(verbose)
+                return
+    torch.ops.load_library(str(cached_library()))
+
+
+def _check_tools() -> None:
+    if torch.version.cuda is None:
+        raise BuildError("The CUDA kernels need a CUDA build of torch. Install one.")
+    if not importlib.util.find_spec("setuptools") or not shutil.which("ninja", path=_tool_path()):
+        raise BuildError('The CUDA kernels need ninja and setuptools. Run: pip install ".[cuda]".')
+    from torch.utils import cpp_extension
+
+    home = cpp_extension.CUDA_HOME
+    if home is None or not shutil.which("nvcc", path=os.path.join(home, "bin")):
+        raise BuildError(
+            f"The CUDA kernels need nvcc, which was not found. Install the CUDA {torch.version.cuda} "
+            "toolkit, set CUDA_HOME to it, and run: concord-torch build-cuda."
+        )
+    if not architectures():
+        raise BuildError(
+            'No GPU is visible. Name the targets, as in TORCH_CUDA_ARCH_LIST="8.0;9.0".'
+        )
+
+
+@contextlib.contextmanager
+def _turn_to_build() -> Iterator[None]:
+    """The system frees this lock when its holder dies. It only saves work, so waiting can end."""
+    import filelock
+
+    cache_folder().mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(filelock.Timeout, NotImplementedError):
+            stack.enter_context(filelock.FileLock(cache_folder() / "turn", timeout=WAIT_SECONDS))
+        yield
+
+
+def _build(verbose: bool) -> None:
+    print("concord_torch: building the CUDA kernels, once (about a minute)", file=sys.stderr)
+    folder = cache_folder()
+    for leftover in folder.glob("build-*"):
+        with contextlib.suppress(OSError):
+            if time.time() - leftover.stat().st_mtime > ABANDONED_SECONDS:
+                shutil.rmtree(leftover)
+    with tempfile.TemporaryDirectory(
+        prefix="build-", dir=folder, ignore_cleanup_errors=True
+    ) as work:
+        try:
+            built = _compile(work, verbose)
+        except (RuntimeError, ValueError) as error:
+            (folder / "failure.log").write_text(str(error))
+            raise BuildError(
+                f"The CUDA kernels did not compile; see {folder / 'failure.log'}. Check that nvcc "
+                f"is of CUDA {torch.version.cuda}, as torch is, and run: concord-torch build-cuda."
+            ) from error
+        with atomic_write(folder / f"{'_'.join(architectures())}.so") as stream:
+            stream.write(built.read_bytes())
+
+
+def _compile(work: str, verbose: bool) -> Path:
+    """This also loads the library."""
+    from torch.utils import cpp_extension
+
+    with _environment(PATH=_tool_path(), TORCH_CUDA_ARCH_LIST=";".join(architectures())):
+        return Path(
+            cpp_extension.load(
+                "concord_torch_cuda",
+                [str(sources() / "library.cu")],
+                extra_cuda_cflags=["-O3", *(["-Xptxas=-v"] if verbose else [])],
+                build_directory=work,
+                is_python_module=False,
+                verbose=verbose,
+            )
+        )
+
+
+def _tool_path() -> str:
+    """pip puts ninja beside Python, which is not on PATH unless the environment is activated."""
+    return os.pathsep.join([os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable)])
+
+
+@contextlib.contextmanager
+def _environment(**changes: str) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            del os.environ[name]
+            if value is not None:
+                os.environ[name] = value

@@ -1,0 +1,69 @@
+"""The operations through the compiled CPU kernels of csrc_cpu/."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import buffers
+from . import native_abi as abi
+from .backend import Backend
+from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
+from .pattern import Pattern, Symmetric
+
+
+@dataclass
+class NativeBackend(Backend):
+    name = "compiled CPU kernels"
+    has_serial_sweep = True
+    block_bytes: int = 256 << 20  # the most that the nodes' blocks of S may take
+
+    def multiply(self, rows: Rows, omega: Symmetric, out: Tensor | None = None) -> Tensor:
+        dtype = rows.basis.dtype
+        state = buffers.empty_like(rows.basis) if out is None else out
+        values = abi.address(omega.values, dtype)
+        abi.call(
+            "multiply", abi.rows(rows), _edges(omega.pattern), values, abi.address(state, dtype)
+        )
+        return state
+
+    def sample(self, rows: Rows, state: Tensor, row: Tensor, column: Tensor) -> Tensor:
+        dtype, out = rows.basis.dtype, state.new_empty(len(row))
+        addresses = abi.address(state, dtype), abi.address(out, dtype)
+        abi.call("sample", abi.rows(rows), abi.edges(row, column), *addresses)
+        return out
+
+    def descend(
+        self, task: Task, values: Tensor, schedule: Schedule | None, tol: float, max_sweeps: int
+    ) -> Progress:
+        values, dtype = values.clone(), task.rows.basis.dtype
+        descent = abi.Descent(
+            *(abi.address(buffer, dtype) for buffer in (values, task.lam, task.table)),
+            abi.Rules(*task.rules),
+            tol,
+            max_sweeps,
+            self.block_bytes,
+        )
+        abi.call(
+            "descend", abi.rows(task.rows), _edges(task.pattern), abi.schedule(schedule), descent
+        )
+        return Progress(values, descent.sweeps, descent.residual)
+
+    def collect(self, tile: Tile, known: Pattern, shortlists: Shortlists) -> None:
+        dtype = tile.gradient.dtype
+        described = abi.Tile(
+            abi.address(tile.gradient, dtype),
+            abi.address(shortlists.scores, dtype),
+            abi.address(shortlists.partners),
+            *tile.gradient.shape,
+            *tile[1:],
+            shortlists.scores.shape[1],
+            dtype == torch.float64,
+        )
+        abi.call("collect", described, _edges(known))
+
+
+def _edges(pattern: Pattern) -> abi.Edges:
+    return abi.edges(pattern.first, pattern.second)

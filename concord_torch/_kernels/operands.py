@@ -1,0 +1,108 @@
+"""What the kernels take. The enumerations match csrc_cpu/rules.h."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .pattern import Pattern
+
+
+class PenaltyKind(IntEnum):
+    L1 = 0
+    MCP = 1
+    SCAD = 2
+
+
+class DiagonalKind(IntEnum):
+    CONCORD = 0
+    SYMLASSO = 1
+    FROZEN = 2
+    NEWTON = 3
+
+
+class Rules(NamedTuple):
+    penalty: PenaltyKind = PenaltyKind.L1
+    diagonal: DiagonalKind = DiagonalKind.CONCORD
+    gamma: float = 0.0
+
+
+class Rows(NamedTuple):
+    """A contiguous row for each node: of S, or of the transposed data scaled so that S = BB'."""
+
+    basis: Tensor
+    p: int
+    is_covariance: bool
+
+    @property
+    def problems(self) -> int:
+        return self.basis.shape[0] // self.p
+
+
+class Nodes(NamedTuple):
+    """The smooth part is the sum of ``weight / 2 * w'(S + diag(shift))w`` over the rows w."""
+
+    curvature: Tensor  # s_ii + shift
+    shift: Tensor
+    weight: Tensor
+    anchor: Tensor  # where Newton's model expands -log w_ii
+
+    def at(self, index: Tensor) -> Nodes:
+        return Nodes(*(field[index] for field in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The problem restricted to a pattern, with a ``lam`` for each pair."""
+
+    rows: Rows
+    pattern: Pattern
+    lam: Tensor
+    nodes: Nodes
+    rules: Rules
+
+    @cached_property
+    def table(self) -> Tensor:
+        """The nodes as the compiled kernels read them."""
+        return torch.stack(list(self.nodes), dim=1)
+
+
+class Schedule(NamedTuple):
+    """Edges sorted by problem and then by class. No node appears twice within a class."""
+
+    order: Tensor
+    starts: Tensor  # problems * classes + 1 offsets into the order
+    classes: int
+    is_circle: bool = False  # all pairs, by the circle method
+
+
+class Progress(NamedTuple):
+    values: Tensor
+    steps: int
+    residual: float
+
+
+class Shortlists(NamedTuple):
+    """Each node's best partners, by falling score. Empty places hold the floor and partner -1."""
+
+    scores: Tensor
+    partners: Tensor
+
+
+class Tile(NamedTuple):
+    """A contiguous (problems, rows, columns) piece on or above the diagonal of p x p matrices."""
+
+    gradient: Tensor
+    row_start: int
+    column_start: int
+    p: int
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """The type for long sums. Apple's GPUs have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -1,0 +1,239 @@
+"""Which entries of a symmetric sparse matrix are held."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import scipy.sparse
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from .._diagnostics import Name
+
+
+class Slots(NamedTuple):
+    """Both triangles and the diagonal, in row-major order."""
+
+    row: Tensor
+    column: Tensor
+    variable: Tensor  # where each slot's number stands in the values
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Pairs with ``first < second``, in lexicographic order.
+
+    A matrix on a pattern is one vector of values: the diagonal, then the pairs. A batch is one
+    block-diagonal pattern, in which node ``i`` of problem ``b`` is node ``b * p + i``.
+    """
+
+    nodes: int
+    first: Tensor
+    second: Tensor
+
+    @classmethod
+    def empty(cls, nodes: int, device: torch.device) -> Pattern:
+        nothing = torch.empty(0, dtype=torch.int64, device=device)
+        return cls(nodes, nothing, nothing)
+
+    @classmethod
+    def complete(cls, p: int, problems: int, device: torch.device) -> Pattern:
+        return cls(p, *torch.triu_indices(p, p, 1, device=device)).repeated(problems)
+
+    @classmethod
+    def from_pairs(cls, nodes: int, one: Tensor, other: Tensor) -> Pattern:
+        """Accepts pairs in any order and direction, with repeats."""
+        keys = (torch.minimum(one, other) * nodes + torch.maximum(one, other)).unique()
+        first = keys // nodes
+        return cls(nodes, first, keys - first * nodes)
+
+    def __len__(self) -> int:
+        return self.first.shape[0]
+
+    @property
+    def device(self) -> torch.device:
+        return self.first.device
+
+    @cached_property
+    def keys(self) -> Tensor:
+        return self.first * self.nodes + self.second
+
+    @cached_property
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """Rows and columns of the diagonal, the upper triangle and the lower, in that order."""
+        diagonal = torch.arange(self.nodes, device=self.device)
+        return (
+            torch.cat([diagonal, self.first, self.second]),
+            torch.cat([diagonal, self.second, self.first]),
+        )
+
+    @cached_property
+    def slots(self) -> Slots:
+        row, column = self.entries
+        order = (row * self.nodes + column).argsort()
+        variable = torch.where(order < self.nodes + len(self), order, order - len(self))
+        return Slots(row[order], column[order], variable)
+
+    @cached_property
+    def row_starts(self) -> Tensor:
+        return _row_starts(self.slots.row, self.nodes)
+
+    def degrees(self) -> Tensor:
+        return torch.bincount(self.entries[0], minlength=self.nodes) - 1
+
+    def components(self) -> Tensor:
+        ends = self.first.cpu().numpy(), self.second.cpu().numpy()
+        adjacency = scipy.sparse.coo_array((ends[0] >= 0, ends), shape=(self.nodes, self.nodes))
+        labels = connected_components(adjacency, directed=False)[1]
+        return torch.as_tensor(labels, dtype=torch.int64, device=self.device)
+
+    def repeated(self, problems: int) -> Pattern:
+        offsets = torch.arange(problems, device=self.device)[:, None] * self.nodes
+        first, second = (self.first + offsets).flatten(), (self.second + offsets).flatten()
+        return Pattern(self.nodes * problems, first, second)
+
+    def select(self, mask: Tensor) -> Pattern:
+        return self.take(mask.nonzero()[:, 0])
+
+    def take(self, which: Tensor) -> Pattern:
+        return Pattern(
+            self.nodes, *(end.index_select(0, which) for end in (self.first, self.second))
+        )
+
+    def union(self, other: Pattern) -> Pattern:
+        if not len(other) or not len(self):
+            return self if len(self) else other
+        return self.merged(other)[0]
+
+    def merged(self, other: Pattern) -> tuple[Pattern, Tensor]:
+        """The union, and the places of this pattern's pairs in it. Fastest if ``other`` is small."""
+        other = other.select(~self.contains(other))
+        places = self.locate(other)
+        own = places.bincount(minlength=len(self) + 1)[:-1].add_(1).cumsum(0).sub_(1)
+        order = torch.cat([own, places + torch.arange(len(other), device=self.device)])
+        ends = (torch.cat([self.first, other.first]), torch.cat([self.second, other.second]))
+        first, second = (torch.empty_like(end).index_copy_(0, order, end) for end in ends)
+        return Pattern(self.nodes, first, second), own
+
+    def locate(self, subset: Pattern) -> Tensor:
+        return torch.searchsorted(self.keys, subset.keys)
+
+    def contains(self, other: Pattern) -> Tensor:
+        """For each pair of ``other``, whether it is here too."""
+        if not len(self):
+            return torch.zeros_like(other.first, dtype=torch.bool)
+        return self.keys[self.locate(other).clamp_(max=len(self) - 1)] == other.keys
+
+    def coo(self, values: Tensor) -> Tensor:
+        row, column, variable = self.slots
+        return torch.sparse_coo_tensor(
+            torch.stack([row, column]),
+            values[variable],
+            (self.nodes, self.nodes),
+            device=self.device,
+            is_coalesced=True,
+            check_invariants=False,
+        )
+
+    def csr(self, values: Tensor) -> Tensor:
+        """The matrix without its zeros, for products."""
+        row, column, variable = self.slots
+        numbers = values[variable]
+        held = numbers.nonzero()[:, 0]
+        return csr_matrix(row[held], column[held], numbers[held], (self.nodes, self.nodes))
+
+
+def csr_matrix(
+    sorted_row: Tensor, column: Tensor, values: Tensor, shape: tuple[int, int]
+) -> Tensor:
+    starts = _row_starts(sorted_row, shape[0])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts, column, values, shape, device=values.device, check_invariants=False
+        )
+
+
+def _row_starts(sorted_row: Tensor, height: int) -> Tensor:
+    return torch.searchsorted(sorted_row, torch.arange(height + 1, device=sorted_row.device))
+
+
+class Symmetric(NamedTuple):
+    """A symmetric sparse matrix."""
+
+    pattern: Pattern
+    values: Tensor
+
+    @classmethod
+    def from_dense(cls, matrix: Tensor, pattern: Pattern | None = None) -> Symmetric:
+        """The upper triangle at the pattern, or else wherever it is not zero."""
+        if pattern is None:
+            pattern = Pattern(len(matrix), *matrix.triu(1).nonzero().T.contiguous())
+        return cls(pattern, torch.cat([matrix.diagonal(), matrix[pattern.first, pattern.second]]))
+
+    @classmethod
+    def zeros(cls, nodes: int, like: Tensor) -> Symmetric:
+        return cls(Pattern.empty(nodes, like.device), like.new_zeros(nodes))
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.values[: self.pattern.nodes]
+
+    @property
+    def off_diagonal(self) -> Tensor:
+        return self.values[self.pattern.nodes :]
+
+    def select(self, mask: Tensor) -> Symmetric:
+        which = mask.nonzero()[:, 0]
+        if len(which) == len(mask):
+            return self
+        values = torch.cat([self.diagonal, self.off_diagonal.index_select(0, which)])
+        return Symmetric(self.pattern.take(which), values)
+
+    def dense(self) -> Tensor:
+        matrix = self.values.new_zeros(self.pattern.nodes, self.pattern.nodes)
+        return matrix.index_put_(self.pattern.entries, self.mirrored())
+
+    def mirrored(self) -> Tensor:
+        """The values at ``pattern.entries``."""
+        return torch.cat([self.values, self.off_diagonal])
+
+    def scaled(self, factor: Tensor) -> Symmetric:
+        """Each entry times the factors of its row and its column."""
+        row, column = (end[: len(self.values)] for end in self.pattern.entries)
+        return Symmetric(self.pattern, self.values * factor[row] * factor[column])
+
+    def to(self, device: torch.device | str) -> Symmetric:
+        first, second = self.pattern.first.to(device), self.pattern.second.to(device)
+        return Symmetric(Pattern(self.pattern.nodes, first, second), self.values.to(device))
+
+    def ranked_edges(
+        self, names: Sequence[Name] | None, count: int | None = None
+    ) -> list[tuple[Name, Name, float]]:
+        """The largest off-diagonal entries in size, with the names of their ends."""
+        labels = range(self.pattern.nodes) if names is None else names
+        order = self.off_diagonal.abs().argsort(descending=True, stable=True)[:count]
+        parts = self.pattern.first, self.pattern.second, self.off_diagonal
+        return [(labels[i], labels[j], x) for i, j, x in zip(*(p[order].tolist() for p in parts))]
+
+    def without_zeros(self) -> Symmetric:
+        return self.select(self.off_diagonal != 0)
+
+    def at(self, pattern: Pattern) -> Tensor:
+        """The values on another pattern."""
+        if not len(self.pattern):
+            return torch.cat([self.diagonal, self.values.new_zeros(len(pattern))])
+        places = self.pattern.locate(pattern).clamp_(max=len(self.pattern) - 1)
+        is_held = self.pattern.keys.index_select(0, places) == pattern.keys
+        return torch.cat([self.diagonal, self.off_diagonal.index_select(0, places) * is_held])
+
+    def widened(self, extra: Pattern) -> Symmetric:
+        """The same matrix, with zeros held at the extra pairs."""
+        pattern, places = self.pattern.merged(extra)
+        off_diagonal = self.values.new_zeros(len(pattern)).index_copy_(0, places, self.off_diagonal)
+        return Symmetric(pattern, torch.cat([self.diagonal, off_diagonal]))

@@ -1,0 +1,113 @@
+"""The rules of csrc_cpu/rules.h on tensors, for many coordinates at once."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .operands import DiagonalKind, Nodes, PenaltyKind, Rules
+
+DAMPING = 1.18
+
+
+def penalty_value(size: Tensor, lam: Tensor, rules: Rules) -> Tensor:
+    if rules.penalty == PenaltyKind.L1:
+        value = lam * size
+    else:
+        capped = torch.minimum(size, rules.gamma * lam)
+        if rules.penalty == PenaltyKind.MCP:
+            value = lam * capped - capped.square() / (2 * rules.gamma)
+        else:
+            value = lam * capped - (capped - lam).clamp(min=0).square() / (2 * (rules.gamma - 1))
+    return value.masked_fill(size == 0, 0)  # lam may be infinite
+
+
+def penalty_slope(size: Tensor, lam: Tensor, rules: Rules) -> Tensor:
+    if rules.penalty == PenaltyKind.L1:
+        return lam
+    if rules.penalty == PenaltyKind.MCP:
+        return (lam - size / rules.gamma).clamp(min=0)
+    return torch.minimum(lam, (rules.gamma * lam - size).clamp(min=0) / (rules.gamma - 1))
+
+
+def threshold(pull: Tensor, curvature: Tensor, lam: Tensor, rules: Rules) -> Tensor:
+    """The global minimiser of ``curvature / 2 * x**2 - pull * x + penalty(|x|)``."""
+    size = pull.abs()
+    excess = (size - lam).clamp(min=0)
+    if rules.penalty == PenaltyKind.L1:
+        return torch.copysign(excess / curvature, pull)
+    gamma, unbiased = rules.gamma, size / curvature
+    if rules.penalty == PenaltyKind.MCP:
+        is_convex = curvature * gamma > 1
+        gradual = torch.minimum(excess / (curvature - 1 / gamma), unbiased)
+        abrupt = unbiased * (size > lam * (curvature * gamma).sqrt())
+    else:
+        soft, bend = excess / curvature, 1 / (gamma - 1)
+        is_convex = curvature > bend
+        middle = torch.minimum((size - gamma * lam * bend) / (curvature - bend), unbiased)
+        gradual = torch.where(soft <= lam, soft, middle)
+        ends = torch.stack([torch.minimum(soft, lam), torch.maximum(unbiased, gamma * lam)])
+        cost = (curvature * ends / 2 - size) * ends + penalty_value(ends, lam, rules)
+        abrupt = torch.where(cost[1] < cost[0], ends[1], ends[0])
+    return torch.copysign(torch.where(is_convex, gradual, abrupt), pull)
+
+
+def edge_update(
+    value: Tensor, gradient: Tensor, curvature: Tensor, lam: Tensor, rules: Rules
+) -> Tensor:
+    if rules.penalty == PenaltyKind.L1:
+        curvature = curvature * DAMPING
+    return threshold(curvature * value - gradient, curvature, lam, rules)
+
+
+def edge_residual(value: Tensor, gradient: Tensor, lam: Tensor, rules: Rules) -> Tensor:
+    on_edge = (gradient + torch.copysign(penalty_slope(value.abs(), lam, rules), value)).abs()
+    return torch.where(value == 0, (gradient.abs() - lam).clamp(min=0), on_edge)
+
+
+def diagonal_gradient(
+    value: Tensor, slope: Tensor, energy: Tensor, nodes: Nodes, rules: Rules
+) -> Tensor:
+    """``slope`` is (Ω S)_ii and ``energy`` is (Ω S Ω)_ii, both with the shift."""
+    if rules.diagonal == DiagonalKind.CONCORD:
+        return slope - 1 / value
+    if rules.diagonal == DiagonalKind.NEWTON:
+        return slope + (value / nodes.anchor - 2) / nodes.anchor
+    if rules.diagonal == DiagonalKind.SYMLASSO:
+        return (slope - (1 + energy / value) / 2) / value
+    return torch.zeros_like(value)
+
+
+def log_barrier_root(rest: Tensor, curvature: Tensor) -> Tensor:
+    root = (rest.square() + 4 * curvature).sqrt()
+    return torch.where(rest > 0, 2 / (root + rest), (root - rest) / (2 * curvature))
+
+
+def diagonal_update(
+    value: Tensor, slope: Tensor, energy: Tensor, nodes: Nodes, rules: Rules
+) -> Tensor:
+    s = nodes.curvature
+    rest = slope - s * value
+    if rules.diagonal == DiagonalKind.CONCORD:
+        return log_barrier_root(rest, s)
+    if rules.diagonal == DiagonalKind.NEWTON:
+        return (2 / nodes.anchor - rest) / (s + nodes.anchor.pow(-2))
+    if rules.diagonal == DiagonalKind.SYMLASSO:
+        others = (energy - value * (slope + rest)).clamp(min=0)
+        return (1 + (1 + 4 * s * others).sqrt()) / (2 * s)
+    return value
+
+
+def node_objective(value: Tensor, energy: Tensor, nodes: Nodes, rules: Rules) -> Tensor:
+    if rules.diagonal == DiagonalKind.CONCORD:
+        return energy / 2 - value.log()
+    if rules.diagonal == DiagonalKind.SYMLASSO:
+        return (energy / value - value.log()) / 2
+    if rules.diagonal == DiagonalKind.FROZEN:
+        return nodes.weight * energy / 2
+    ratio = value / nodes.anchor
+    return energy / 2 + ratio * (ratio / 2 - 2)
+
+
+def node_weights(diagonal: Tensor, nodes: Nodes, rules: Rules) -> Tensor:
+    return 1 / diagonal if rules.diagonal == DiagonalKind.SYMLASSO else nodes.weight

@@ -1,0 +1,203 @@
+"""The scan: looks at every pair outside the working set, tile by tile, and keeps the worst."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kernels import rules
+from .._kernels.operands import Shortlists, Tile
+from .._kernels.pattern import Pattern, Symmetric
+from .forms import DataForm, Form, Gradient, upper_tiles
+from .problem import Problem
+from .survey import Survey
+
+SURVEY_DEPTH = 0.8  # a survey lists pairs down to this share of what was asked for
+LARGEST_RESCAN = 0.5  # with more than this share of the tiles in doubt, a new survey pays
+
+Tiles = list[tuple[slice, slice]]
+
+
+class Findings(NamedTuple):
+    pairs: Pattern  # the worst few of each node, among those that come near to lam
+    excess: Tensor  # by problem: the largest |G_ij| - lam outside the working set, at least 0
+    violators: int  # roughly how many of the pairs exceed lam
+
+
+class Request(NamedTuple):
+    length: int  # of each node's shortlist
+    reach: float  # pairs with |G_ij| above this share of lam are wanted
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    """The gradient at one point."""
+
+    problem: Problem
+    state: Tensor  # Ω times the basis, each row times its node's weight
+    known: Pattern
+    multiple_of_identity: float | None = None
+
+    def gradient(self, approximate: bool) -> Gradient:
+        if self.multiple_of_identity is None:
+            return self.problem.form.gradient(self.state, approximate)
+        return self.problem.form.doubled_covariance(self.multiple_of_identity, approximate)
+
+    def excess_at(self, pairs: Pattern) -> Tensor:
+        form = self.problem.form
+        doubled = form.backend.sample(form.rows, self.state, pairs.first, pairs.second)
+        doubled += form.backend.sample(form.rows, self.state, pairs.second, pairs.first)
+        return doubled.abs() / 2 - self.problem.penalty.at(pairs, form.dtype)
+
+    def reordered(self, order: Tensor) -> _View:
+        form, place = self.problem.form, order.argsort()
+        form = DataForm(form.rows.basis[order][None], form.variance[order])
+        known = Pattern.from_pairs(form.nodes, place[self.known.first], place[self.known.second])
+        penalty = replace(self.problem.penalty, free=None, forbidden=None)
+        return _View(Problem(form, penalty), self.state[order], known)
+
+
+class _Offers(NamedTuple):
+    excess: Tensor  # (nodes, length): |G_ij| - lam, within the error
+    partners: Tensor
+    error: float
+
+    def pairs(self, is_wanted: Tensor, order: Tensor | None = None) -> Pattern:
+        node, place = (is_wanted & (self.partners >= 0)).nonzero(as_tuple=True)
+        ends = node, self.partners[node, place]
+        return Pattern.from_pairs(
+            len(self.excess), *(e if order is None else order[e] for e in ends)
+        )
+
+    def violators(self) -> int:
+        return int(((self.excess > self.error) & (self.partners >= 0)).sum())
+
+
+class Scanner:
+    """Scans in this process. A subclass shares the tiles between processes."""
+
+    def __init__(self) -> None:
+        self._survey: Survey | None = None
+
+    def own_share(self, tiles: Tiles) -> Tiles:
+        return tiles
+
+    def merged(self, shortlists: Shortlists) -> Shortlists:
+        return shortlists
+
+    def scan(self, problem: Problem, omega: Symmetric, state: Tensor, request: Request) -> Findings:
+        """``state`` is Ω times the basis."""
+        form, lam = problem.form, problem.penalty.lam
+        view = _view_of(problem, omega, state)
+        tiles = list(upper_tiles(form.p, _tile_side(form, 512)))
+        if isinstance(lam, Tensor):
+            offers, excess = self._offers(view, tiles, request)
+            return Findings(offers.pairs(offers.partners >= 0), excess, offers.violators())
+        if self._survey is not None and self._survey.form is form:
+            if (found := self._rescan(view, self._survey, lam, request)) is not None:
+                return found
+            self._survey = None
+        is_surveyed = isinstance(form, DataForm) and form.problems == 1 and len(tiles) > 1
+        deep = request._replace(reach=SURVEY_DEPTH * request.reach)
+        offers, excess = self._offers(view, tiles, deep if is_surveyed else request)
+        if is_surveyed and lam < torch.inf:
+            sizes = offers.excess + (lam + offers.error)
+            self._survey = Survey(form, view.state.clone(), view.known, offers.partners, sizes)
+        is_wanted = offers.excess >= (request.reach - 1) * lam - offers.error
+        return Findings(offers.pairs(is_wanted), excess, offers.violators())
+
+    def _rescan(self, view: _View, survey: Survey, lam: float, request: Request) -> Findings | None:
+        """Scan only the tiles that the survey cannot vouch for. None if they are too many."""
+        form, drift = survey.form, survey.drift(view.state)
+        risk, order = survey.risk(drift).sort(descending=True, stable=True)
+        side, risks = _tile_side(form, 256), risk.tolist()
+        every = list(upper_tiles(form.p, side))
+        tiles = [(r, c) for r, c in every if risks[r.start] + risks[c.start] > 2 * lam]
+        if len(tiles) > LARGEST_RESCAN * len(every):
+            return None
+        suspects = survey.suspects(drift, request.reach * lam)
+        suspects = suspects.select(~view.known.contains(suspects))
+        # The leading zero stands for all the pairs that do not violate.
+        excess = torch.cat([drift.new_zeros(1), view.excess_at(suspects)])
+        pairs = suspects.select(excess[1:] >= (request.reach - 1) * lam)
+        found = Findings(pairs, excess.amax(0, keepdim=True), 2 * int((excess > 0).sum()))
+        if not tiles:
+            return found
+        offers, worst = self._offers(view.reordered(order), tiles, request)
+        return Findings(
+            pairs.union(offers.pairs(offers.partners >= 0, order)),
+            torch.maximum(found.excess, worst),
+            max(found.violators, offers.violators()),
+        )
+
+    def _offers(self, view: _View, tiles: Tiles, request: Request) -> tuple[_Offers, Tensor]:
+        """The shortlists, and each problem's exact excess.
+
+        The tiles are computed in float32 if that is faster. The pairs that its rounding could
+        have put in the wrong order are then computed again.
+        """
+        form = view.problem.form
+        offers = self._shortlist(view, view.gradient(approximate=True), tiles, request)
+        if offers.error:
+            cut = (_worst(offers, form) - 2 * offers.error).clamp(min=-offers.error)
+            in_doubt = offers.excess >= cut.repeat_interleave(form.p)[:, None]
+            if not (in_doubt & (offers.partners >= 0))[:, -1].any():
+                pairs = offers.pairs(in_doubt)
+                excess, owner = view.excess_at(pairs), pairs.first // form.p
+                return offers, torch.zeros_like(cut).scatter_reduce_(0, owner, excess, "amax")
+            # So many pairs tie for the worst that a shortlist overflowed.
+            offers = self._shortlist(view, view.gradient(approximate=False), tiles, request)
+        return offers, _worst(offers, form)
+
+    def _shortlist(
+        self, view: _View, gradient: Gradient, tiles: Tiles, request: Request
+    ) -> _Offers:
+        form, lam = view.problem.form, view.problem.penalty.lam
+        # The kernel has one floor for all pairs, so a matrix lam is taken off the tiles first.
+        if isinstance(lam, Tensor):
+            floor, zero = 0.0, gradient.error
+        else:
+            floor, zero = 2 * request.reach * lam - gradient.error, 2 * lam
+        limits = torch.finfo(gradient.dtype)
+        floor = min(max(floor, limits.tiny), limits.max)
+        scores = form.stacked.new_full((form.nodes, request.length), floor, dtype=gradient.dtype)
+        shortlists = Shortlists(scores, torch.full_like(scores, -1, dtype=torch.int64))
+        buffer = scores.new_empty(0)
+        for rows, columns in self.own_share(tiles):
+            tile = buffer.resize_(
+                form.problems, rows.stop - rows.start, columns.stop - columns.start
+            )
+            gradient.write(rows, columns, tile)
+            if isinstance(lam, Tensor):
+                tile.abs_().sub_(lam[rows, columns], alpha=2).add_(zero).clamp_(min=0)
+            form.backend.collect(
+                Tile(tile, rows.start, columns.start, form.p), view.known, shortlists
+            )
+        scores, partners = self.merged(shortlists)
+        return _Offers((scores.to(form.dtype) - zero) / 2, partners, gradient.error / 2)
+
+
+def _view_of(problem: Problem, omega: Symmetric, state: Tensor) -> _View:
+    weight = rules.node_weights(omega.diagonal, problem.nodes, problem.rules)
+    if problem.weight is not None or weight is not problem.nodes.weight:
+        state = state * weight[:, None]
+    known, multiple = omega.pattern, None
+    if not len(known):
+        smallest, largest = (omega.diagonal * weight).aminmax()
+        multiple = float(largest) if smallest == largest else None
+    if problem.penalty.forbidden is not None:
+        known = known.union(problem.penalty.forbidden)
+    return _View(problem, state, known, multiple)
+
+
+def _tile_side(form: Form, least: int) -> int:
+    """On the CPU a tile should stay in cache between its product and its reading."""
+    return min(max(least, form.p // 16), 1024) if form.device.type == "cpu" else 4096
+
+
+def _worst(offers: _Offers, form: Form) -> Tensor:
+    best = offers.excess[:, 0].masked_fill(offers.partners[:, 0] < 0, 0)
+    return best.view(form.problems, form.p).amax(dim=1).clamp(min=0)

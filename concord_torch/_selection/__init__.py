@@ -1,0 +1,1 @@
+"""Paths over lam, and ways to choose from them."""

@@ -1,0 +1,69 @@
+"""The cross-validated predictive risk of Khare, Oh and Rajaratnam (2015, supplement M.4)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._fitting.fitter import Fitter
+from .._input import scalars
+from .._kernels.operands import Rows
+from .._kernels.precision import solving
+from .resampling import fitter_of, rows_of, shuffled
+from .walk import walk
+
+
+def predictive_risk(
+    fitter: Fitter, lams: Sequence[float], folds: Any = 5, time_ordered: bool = False, seed: int = 0
+) -> list[float]:
+    """The mean squared error of predicting a held-out value from the rest of its row."""
+    data = rows_of(fitter, "cross-validation")
+    splits = _splits(data, folds, scalars.flag("time_ordered", time_ordered), seed)
+    risk = np.zeros(len(lams))
+    with fitter.progress_bar("cross-validation") as bar:
+        for done, (train, test) in enumerate(splits, start=1):
+            risk += _fold_risk(fitter_of(fitter, data[train]), data[train], data[test], lams)
+            bar.show(done / len(splits), f"fold {done} of {len(splits)}")
+    return (risk / len(splits)).tolist()
+
+
+def _fold_risk(fitter: Fitter, train: Tensor, test: Tensor, lams: Sequence[float]) -> list[float]:
+    form, scale = fitter.form, fitter.dataset.scale[0]
+    held_out = ((test - train.to(scale.dtype).nanmean(dim=0)) / scale).T.to(form.dtype)
+    counts = ~held_out.isnan() & (form.variance > 0)[:, None]
+    rows = Rows(held_out.masked_fill(~counts, 0).contiguous(), form.p, False)
+    risks = []
+    for graph in walk(fitter, lams):
+        with solving(form.device):
+            errors = form.backend.multiply(rows, graph._omega) / graph._omega.diagonal[:, None]
+        risks.append(float(errors[counts].square().sum()) / max(int(counts.sum()), 1))
+    return risks
+
+
+def _splits(data: Tensor, folds: Any, time_ordered: bool, seed: int) -> list[tuple[Tensor, Tensor]]:
+    n, every = len(data), torch.arange(len(data), device=data.device)
+    if isinstance(folds, str | float) or not (hasattr(folds, "split") or np.iterable(folds)):
+        count = scalars.integer("folds", folds, 2)
+        if time_ordered:
+            parts = every.tensor_split(count + 1)
+            splits = [(torch.cat(parts[:k]), parts[k]) for k in range(1, count + 1)]
+        else:
+            generator = torch.Generator().manual_seed(scalars.integer("seed", seed, 0))
+            parts = shuffled(n, generator, data.device).tensor_split(count)
+            splits = [(torch.cat(parts[:k] + parts[k + 1 :]), parts[k]) for k in range(count)]
+    elif time_ordered:
+        raise ValueError(
+            "time_ordered goes with a number of folds; your own splits are used as given"
+        )
+    else:
+        given = folds.split(np.empty((n, 1))) if hasattr(folds, "split") else folds
+        splits = [(every[train], every[test]) for train, test in given]
+    if not splits or any(len(train) < 2 or len(test) < 1 for train, test in splits):
+        raise ValueError(
+            f"each fold needs 2 rows to fit and 1 to test, and X has {n} in all; use fewer folds"
+        )
+    return splits

@@ -1,0 +1,120 @@
+"""Graphs over a range of lam."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .._fitting.distributed import together
+from .._fitting.fitter import Fitter
+from .._fitting.prepare import prepare
+from .._graph import Graph, Graphs
+from .._input import scalars
+from .automatic import warn_if_at_an_end
+from .cross_validation import predictive_risk
+from .ebic import DEFAULT_GAMMA, extended_bic
+from .walk import default_lam_min, geometric_grid, is_saturated, walk
+
+DEFAULT_COUNT = 20
+
+
+class Path(Graphs):
+    """A sequence of graphs, one for each of ``lams``. It comes from ``path``."""
+
+    def __init__(self, fitter: Fitter, graphs: list[Graph]) -> None:
+        super().__init__(graphs)
+        self._fitter = fitter
+
+    def __repr__(self) -> str:
+        first, last = self[0], self[-1]
+        lams = f"lam {first.lam:.3g} to {last.lam:.3g}"
+        return f"Path({len(self)} graphs, {lams}, {first.n_edges} to {last.n_edges} edges)"
+
+    @property
+    def lams(self) -> list[float]:
+        return [float(graph.lam) for graph in self]
+
+    def scores(self, criterion: str = "ebic", **settings: Any) -> list[float]:
+        """A score for each graph; lower is better.
+
+        ``"ebic"`` takes ``gamma`` (0.5; larger is sparser). ``"cv"`` takes ``folds`` (5; or a
+        scikit-learn splitter, or (train, test) pairs), ``time_ordered`` (False) and ``seed`` (0).
+        """
+        allowed = {"ebic": ("gamma",), "cv": ("folds", "time_ordered", "seed")}
+        for name in settings.keys() - set(allowed[scalars.choice("criterion", criterion, allowed)]):
+            raise TypeError(f"unknown option {name!r}; {criterion!r} takes {allowed[criterion]}")
+        if criterion == "ebic":
+            gamma = scalars.non_negative("gamma", settings.get("gamma", DEFAULT_GAMMA))
+            return [extended_bic(self._fitter.dataset, graph, gamma) for graph in self]
+        falling = sorted(set(self.lams), reverse=True)
+        risk = dict(zip(falling, predictive_risk(self._fitter, falling, **settings)))
+        return [risk[lam] for lam in self.lams]
+
+    def select(self, criterion: str = "ebic", **settings: Any) -> Graph:
+        """The graph with the lowest of ``scores``. It warns if that is at an end of the path."""
+        chosen = min(zip(self.scores(criterion, **settings), self), key=lambda pair: pair[0])[1]
+        falling = sorted(self, key=lambda graph: -float(graph.lam))
+        warn_if_at_an_end(chosen, [graph.n_edges for graph in falling])
+        return chosen
+
+
+def path(
+    X: Any = None,
+    lams: Sequence[float] | Tensor | None = None,
+    *,
+    covariance: Any = None,
+    n_samples: int | None = None,
+    n_lams: int = DEFAULT_COUNT,
+    lam_min: float | None = None,
+    **options: Any,
+) -> Path:
+    """Warm-started fits over many values of lam.
+
+    Args:
+        X, covariance, n_samples, options: As for ``fit``, but for one problem and no gradients.
+        lams: The values, in the order that the graphs should have. By default, ``n_lams`` values
+            that fall geometrically from the smallest lam with no edges to ``lam_min``.
+        lam_min: By default about the size of chance correlations; the path then also ends at the
+            first graph that is too dense for the number of samples.
+
+    >>> from concord_torch import datasets
+    >>> graphs = path(datasets.ar2(500, 20).X, n_lams=10)
+    >>> len(graphs), graphs[0].n_edges
+    (10, 0)
+    """
+    fitter = prepare(X, covariance, n_samples, options)
+    with together(fitter.options.group) as facts:
+        check_single_fit_options(fitter, "path")
+        if fitter.dataset.is_batch:
+            raise ValueError("path takes one problem, not a batch; call it for each")
+        count = scalars.integer("n_lams", n_lams, 1)
+        smallest = None if lam_min is None else scalars.between("lam_min", lam_min, 0)
+        if lams is not None and (smallest is not None or count != DEFAULT_COUNT):
+            raise TypeError("pass either lams, or n_lams and lam_min")
+        wanted = None if lams is None else scalars.lams(lams)
+        facts.update(lams=wanted, n_lams=count, lam_min=smallest)
+    if wanted is None:
+        return default_path(fitter, count, smallest)
+    falling = sorted(set(wanted), reverse=True)
+    by_lam = dict(zip(falling, list(walk(fitter, falling))))
+    return Path(fitter, [by_lam[lam] for lam in wanted])
+
+
+def default_path(fitter: Fitter, count: int = DEFAULT_COUNT, lam_min: float | None = None) -> Path:
+    if lam_min is not None and 0 < fitter.lam_max <= lam_min:
+        raise ValueError(f"lam_min={lam_min} gives no edges; it must be below {fitter.lam_max:.4g}")
+    graphs = []
+    for graph in walk(
+        fitter, geometric_grid(fitter.lam_max, lam_min or default_lam_min(fitter), count)
+    ):
+        graphs.append(graph)
+        if lam_min is None and is_saturated(graph):
+            break
+    return Path(fitter, graphs)
+
+
+def check_single_fit_options(fitter: Fitter, purpose: str) -> None:
+    if fitter.options.checkpoint is not None:
+        raise ValueError(f"checkpoint is not supported with {purpose}; use fit with one given lam")

@@ -1,0 +1,29 @@
+"""Fits to subsets of the rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._fitting.fitter import Fitter
+from .._fitting.prepare import dataset_of
+from .._input.tables import Table
+
+
+def rows_of(fitter: Fitter, purpose: str) -> Tensor:
+    dataset = fitter.dataset
+    if dataset.source is None or dataset.source_is_covariance:
+        raise ValueError(f"{purpose} needs the rows: pass X as one table")
+    return (dataset.source if dataset.incomplete is None else dataset.incomplete).detach()
+
+
+def fitter_of(whole: Fitter, rows: Tensor) -> Fitter:
+    """The subset is standardised on its own. A column that is constant in it gets no warning."""
+    options = replace(whole.options, progress=False)
+    return Fitter(dataset_of(Table(rows, whole.dataset.names), options), options)
+
+
+def shuffled(n: int, generator: torch.Generator, device: torch.device) -> Tensor:
+    return torch.randperm(n, generator=generator, device="cpu").to(device)

@@ -1,0 +1,84 @@
+"""Stability selection (Meinshausen and Bühlmann): how often each edge survives subsampling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._diagnostics import Name
+from .._fitting.prepare import prepare
+from .._input import scalars
+from .._input.matrices import read_lam
+from .._kernels.pattern import Symmetric
+from .automatic import by_ebic
+from .path import check_single_fit_options
+from .resampling import fitter_of, rows_of, shuffled
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stability:
+    """The result of ``stability``."""
+
+    _shares: Symmetric
+    names: list[Name] | None
+    lam: float | Tensor
+    n_subsamples: int
+
+    def __repr__(self) -> str:
+        seen = f"{len(self._shares.pattern)} edges seen in {self.n_subsamples} subsamples"
+        return f"Stability({seen}, {len(self.edges())} of them in 80% or more)"
+
+    @property
+    def frequency(self) -> Tensor:
+        """Sparse (p, p): the share of the subsamples that select each edge."""
+        return self._shares.pattern.coo(self._shares.values)
+
+    def edges(self, threshold: float = 0.8) -> list[tuple[Name, Name, float]]:
+        """(source, target, frequency) for the edges at or above the threshold, highest first."""
+        kept = self._shares.select(self._shares.off_diagonal >= threshold)
+        return kept.ranked_edges(self.names)
+
+
+def stability(
+    X: Any,
+    lam: Any = None,
+    *,
+    n_subsamples: int = 50,
+    fraction: float = 0.5,
+    seed: int = 0,
+    **options: Any,
+) -> Stability:
+    """Fit random subsets of the rows, and count how often each edge is selected.
+
+    Args:
+        X, options: As for ``fit``, with X as one table.
+        lam: By default, what the extended BIC chooses on the first subset.
+        fraction: The share of the rows in each subset.
+    """
+    whole = prepare(X, None, None, options)
+    check_single_fit_options(whole, "stability")
+    data = rows_of(whole, "stability")
+    if whole.dataset.is_batch:
+        raise ValueError("stability takes one problem, not a batch; call it for each")
+    count = scalars.integer("n_subsamples", n_subsamples, 1)
+    size = int(scalars.between("fraction", fraction, 0, 1) * len(data))
+    if size < 2:
+        raise ValueError(f"fraction={fraction} of {len(data)} rows leaves fewer than 2; raise it")
+    generator = torch.Generator().manual_seed(scalars.integer("seed", seed, 0))
+    chosen = None if lam is None else read_lam(lam, whole.form)
+    tally = Symmetric.zeros(whole.form.p, whole.dataset.scale)
+    with whole.progress_bar("stability") as bar:
+        for done in range(1, count + 1):
+            fitter = fitter_of(whole, data[shuffled(len(data), generator, data.device)[:size]])
+            chosen = by_ebic(fitter).lam if chosen is None else chosen
+            found = fitter.graphs(fitter.solve(chosen), chosen)[0]._omega.pattern
+            tally = tally.widened(found)
+            tally.off_diagonal[tally.pattern.locate(found)] += 1
+            bar.show(done / count, f"{done} of {count} subsamples")
+    assert chosen is not None
+    return Stability(
+        Symmetric(tally.pattern, tally.values / count), whole.dataset.names, chosen, count
+    )

@@ -1,0 +1,60 @@
+"""Warm-started fits down a sequence of lams."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+
+from .._fitting.fitter import Fitter
+from .._graph import Graph
+from .._kernels.pattern import Symmetric
+
+
+def walk(fitter: Fitter, lams: Sequence[float], label: str = "path") -> Iterator[Graph]:
+    """A graph for each lam, from largest to smallest. Close the iterator to stop early."""
+    starts: list[Symmetric] = []
+    with fitter.progress_bar(label) as bar:
+        for k, lam in enumerate(lams):
+            start = starts[-1] if starts else None
+            if len(starts) == 2 and math.isfinite(lams[k - 2]):
+                reach = (lams[k - 1] - lam) / (lams[k - 2] - lams[k - 1])
+                start = _extrapolated(*starts, min(reach, 1.0))
+            solution = fitter.solve(lam, start, lams[k + 1] if k + 1 < len(lams) else None)
+            starts = [*starts[-1:], solution.omega if solution.lasso is None else solution.lasso]
+            (graph,) = fitter.graphs(solution, lam)
+            bar.show((k + 1) / len(lams), f"lam {lam:.3g}, {graph.n_edges:,} edges")
+            yield graph
+
+
+def _extrapolated(older: Symmetric, newer: Symmetric, reach: float) -> Symmetric:
+    """The path is nearly linear in lam, apart from edges that enter or leave."""
+    nodes = newer.pattern.nodes
+    ahead = torch.lerp(older.at(newer.pattern), newer.values, 1 + reach)
+    ahead[:nodes] = torch.maximum(ahead[:nodes], newer.diagonal / 2)
+    return Symmetric(newer.pattern, ahead * (ahead * newer.values > 0))
+
+
+def default_lam_min(fitter: Fitter) -> float:
+    """Half the size of the largest correlations that chance gives each variable."""
+    n, form = fitter.dataset.n_samples, fitter.form
+    if n is None:
+        return fitter.lam_max / 10
+    variance = form.variance[form.variance > 0]
+    unit = float(variance.median()) ** 0.5 if len(variance) else 1.0
+    chance = unit * math.sqrt(math.log(max(form.p, 3)) / n)
+    return min(fitter.lam_max / 2, chance / 2)
+
+
+def geometric_grid(largest: float, smallest: float, count: int) -> list[float]:
+    if largest <= 0:  # nothing is correlated with anything, so any lam gives the same graph
+        return [1.0]
+    return np.geomspace(largest, smallest, count).tolist()
+
+
+def is_saturated(graph: Graph) -> bool:
+    """So dense that its regressions begin to fit the samples by chance."""
+    n = graph.n_samples
+    return n is not None and 2 * graph.n_edges / graph.n_nodes > n / 4

@@ -1,0 +1,46 @@
+"""Coordinate descent: one edge at a time ("cd"), or a colour class at once ("pcd")."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._kernels.backend import Backend
+from .._kernels.operands import Progress, Task
+from .._kernels.schedules import colour_schedule
+
+FEWEST_PAIRS_FOR_THREADS = 5000
+
+
+@dataclass(frozen=True)
+class CoordinateDescent:
+    coloured: bool | None  # None takes whichever is faster for the working set
+
+    def __call__(
+        self, backend: Backend, task: Task, values: Tensor, tol: float, max_steps: int
+    ) -> Progress:
+        coloured = _colouring_pays(backend, task) if self.coloured is None else self.coloured
+        schedule = colour_schedule(task.pattern, task.rows.p) if coloured else None
+        total = 0
+        while True:  # the kernel comes back now and then, so that Ctrl-C is seen
+            values, sweeps, residual = backend.descend(
+                task, values, schedule, tol, max_steps - total
+            )
+            total += sweeps
+            if residual <= tol or total >= max_steps or has_diverged(residual):
+                return Progress(values, total, residual)
+
+
+def _colouring_pays(backend: Backend, task: Task) -> bool:
+    """benchmarks/solvers.py is the measurement behind this rule."""
+    if not backend.has_serial_sweep:
+        return True
+    is_threaded = torch.get_num_threads() > 1 and task.rows.problems == 1
+    return is_threaded and len(task.pattern) >= FEWEST_PAIRS_FOR_THREADS
+
+
+def has_diverged(residual: float) -> bool:
+    return math.isnan(residual) or residual >= 1e30

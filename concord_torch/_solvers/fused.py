@@ -1,0 +1,98 @@
+"""Several problems with their differences penalised, on one shared working set."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kernels.backend import Evaluation
+from .._kernels.fused import Blocks
+from .._kernels.pattern import Pattern, Symmetric
+from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
+from .._problem.problem import Problem
+from .._problem.scan import Request
+from . import safeguards
+from .solution import Round, Settings, Solution
+from .working_set import LOOSENESS, SHORTLIST, precision_diagonal
+
+
+class _Point(NamedTuple):
+    blocks: Blocks
+    values: Tensor
+    evaluation: Evaluation
+    objective: float
+    residual: float
+
+
+def solve(problem: Problem, fuse: float, settings: Settings) -> tuple[Solution, float]:
+    """The solution, whose rounds hold each condition's own Q, and the joint objective."""
+    count, p = problem.form.problems, problem.form.p
+    safeguards.check_has_minimum(problem)
+    nothing = Pattern.empty(p, problem.form.device)
+    values = problem.empty_graph().diagonal.view(count, p)
+    point = _widened(problem, fuse, nothing, values, problem.penalty.free or nothing)
+    rounds, n_iter, stall = [], 0, safeguards.StallDetector()
+    while True:
+        pattern, evaluation = point.blocks.pattern, point.evaluation
+        omega = point.blocks.stacked(point.values)
+        safeguards.check_not_diverging(problem, omega, evaluation, settings.tol)
+        # A block of zeros can only move if some condition would move it alone.
+        request = Request(min(max(SHORTLIST, 2 * len(pattern) // p), 256), 1.0)
+        found = settings.scanner.scan(problem, omega, evaluation.state, request)
+        outside = float(found.excess.max())
+        kkt = max(point.residual, outside)
+        own = problem.by_problem(omega.pattern, evaluation.objective, "sum").tolist()
+        n_edges = point.values[:, p:].count_nonzero(dim=1).tolist()
+        rounds.append(Round(n_iter, own, [kkt] * count, n_edges))
+        settings.observe(omega, rounds)
+        is_stalled = stall.update(kkt, outside > settings.tol)
+        if kkt <= settings.tol or n_iter >= settings.max_iter or is_stalled:
+            diagonal = precision_diagonal(problem, omega, evaluation)
+            return Solution(omega, rounds, diagonal), point.objective
+        safeguards.check_room_to_grow(problem, count * (len(pattern) + len(found.pairs)))
+        point = _widened(problem, fuse, pattern, point.values, found.pairs)
+        target = max(settings.tol, LOOSENESS * outside)
+        point, sweeps = _descend(point, target, settings.max_iter - n_iter)
+        n_iter += sweeps
+
+
+def _widened(
+    problem: Problem, fuse: float, pattern: Pattern, values: Tensor, extra: Pattern
+) -> _Point:
+    """``extra`` has pairs of any of the conditions, and each is added to all."""
+    form = problem.form
+    shared = Pattern.from_pairs(form.p, extra.first % form.p, extra.second % form.p)
+    widened = [Symmetric(pattern, row).widened(shared) for row in values]
+    task = problem.restricted_to(widened[0].pattern.repeated(form.problems))
+    blocks = Blocks(form.backend, task, widened[0].pattern, fuse)
+    return _at(blocks, torch.stack([one.values for one in widened]))
+
+
+def _at(blocks: Blocks, values: Tensor) -> _Point:
+    count, p = len(values), blocks.pattern.nodes
+    point = blocks.backend.evaluate(blocks.task, blocks.stacked(values).values)
+    every = torch.arange(len(blocks.pattern), device=values.device)
+    edges = blocks.new_edges(
+        values[:, p:], point.gradient[count * p :].view(count, len(every)), every
+    )
+    diagonal = blocks.new_diagonal(values[:, :p], point.slope.view(count, p))
+    # A proximal step, in the units of the gradient, is zero exactly at the optimum.
+    step = (torch.cat([diagonal, edges], dim=1) - values) * blocks.curvature
+    step[:, :p] -= 1 / diagonal - 1 / values[:, :p]
+    gaps = (values[:, None] - values[None]).abs().sum(dim=(0, 1)).to(point.objective.dtype)
+    objective = point.objective.sum() + blocks.fuse * (gaps.sum() - gaps[:p].sum() / 2)
+    return _Point(blocks, values, point, float(objective), float(step.abs().max()))
+
+
+def _descend(point: _Point, tol: float, max_sweeps: int) -> tuple[_Point, int]:
+    blocks, sweeps, stall = point.blocks, 0, safeguards.StallDetector()
+    while True:
+        trail = blocks.sweeps(point.values, min(ANDERSON_DEPTH, max_sweeps - sweeps))
+        point, sweeps = _at(blocks, trail[-1]), sweeps + len(trail) - 1
+        if not point.residual > tol or sweeps >= max_sweeps or stall.update(point.residual, True):
+            return point, sweeps
+        guess = _at(blocks, extrapolate(trail.flatten(1), 0).view_as(point.values))
+        if guess.objective <= point.objective:
+            point = guess

@@ -1,0 +1,48 @@
+"""MCP and SCAD by SparseNet's continuation: the lasso first, then ever more concave penalties."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._kernels.operands import PenaltyKind
+from .._kernels.pattern import Symmetric
+from .._problem.calibration import calibrated, equivalent_lasso
+from .._problem.penalty import Penalty
+from .._problem.problem import Problem
+from . import working_set
+from .solution import Settings, Solution
+
+GAMMA_FACTORS = (8, 4, 2, 1.4)
+LOOSENESS = 100  # of the tolerance on the way
+
+
+def solve(
+    problem: Problem,
+    start: Symmetric | None,
+    inner: working_set.InnerSolver,
+    settings: Settings,
+    n_samples: int | None,
+) -> Solution:
+    lasso, loose = None, replace(settings, tol=LOOSENESS * settings.tol, next_lam=None)
+    for penalty in _ladder(problem.penalty, n_samples):
+        solution = working_set.solve(replace(problem, penalty=penalty), start, inner, loose)
+        start, lasso = solution.omega, lasso or solution.omega
+        loose = replace(loose, earlier_rounds=tuple(solution.rounds))
+    final = working_set.solve(problem, start, inner, replace(loose, tol=settings.tol))
+    return final._replace(lasso=lasso)
+
+
+def _ladder(goal: Penalty, n_samples: int | None) -> Iterator[Penalty]:
+    """Penalties that lead up to the goal, each with its degrees of freedom if those are known."""
+    steps = [(PenaltyKind.L1, 0.0), *((goal.kind, factor * goal.gamma) for factor in GAMMA_FACTORS)]
+    for kind, gamma in steps:
+        lam = goal.lam
+        if n_samples is not None and not isinstance(lam, Tensor):
+            noise = n_samples**-0.5  # of a correlation between independent variables
+            lam = noise * calibrated(
+                equivalent_lasso(lam / noise, goal.kind, goal.gamma), kind, gamma
+            )
+        yield replace(goal, lam=lam, kind=kind, gamma=gamma)

@@ -1,0 +1,156 @@
+"""Ends a fit that cannot succeed, and says why."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._kernels.backend import Evaluation
+from .._kernels.operands import DiagonalKind, PenaltyKind
+from .._kernels.pattern import Pattern, Symmetric
+from .._problem import memory
+from .._problem.forms import Form
+from .._problem.moments import correlation_of
+from .._problem.problem import Problem
+from .conjugate_gradient import conjugate_gradient
+from .smooth import inner
+
+BYTES_PER_PAIR = 320  # the indices, the values, their copies and the history of the extrapolation
+CURE = "Use a positive lam there, or a positive ridge."
+
+
+class NoMinimumError(ValueError):
+    """The objective has no lower bound."""
+
+
+@dataclass
+class StallDetector:
+    """Notices when rounding, not missing edges, keeps the residual above the tolerance."""
+
+    best: float = math.inf
+    idle_rounds: int = 0
+
+    def update(self, kkt: float, has_violators: bool) -> bool:
+        self.idle_rounds = 0 if kkt < 0.9 * self.best else self.idle_rounds + 1
+        self.best = min(self.best, kkt)
+        return self.idle_rounds >= (30 if has_violators else 3)
+
+
+def check_has_minimum(problem: Problem) -> None:
+    """There is none if unpenalised edges let Ω grow along a ray that S does not see."""
+    form, penalty = problem.form, problem.penalty
+    if problem.ridge or problem.diagonal == DiagonalKind.FROZEN:
+        return
+    if _is_unpenalised(problem):
+        check_not_singular(problem)
+    elif (free := penalty.unpenalised_pairs(form.problems)) and (ray := _ray(problem, free)):
+        raise NoMinimumError(
+            f"there is no minimum: columns {ray[:10]} are linearly dependent, and the edges "
+            f"between them are free. {CURE}"
+        )
+
+
+def check_not_singular(problem: Problem) -> None:
+    if _is_unpenalised(problem) and not problem.ridge and _is_singular(problem.form):
+        raise NoMinimumError(
+            "lam=0 has no minimum here, because the covariance is singular (too few samples, "
+            "or a column is a combination of others). Use a positive lam or a positive ridge."
+        )
+
+
+def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, tol: float) -> None:
+    # (Ω S Ω)_ii is negative only if S is indefinite, and Q then falls for ever along that ray.
+    scale = omega.diagonal.square() * problem.nodes.curvature
+    if not (point.energy > -1e-3 * scale).all() or not point.residual.isfinite().all():
+        raise NoMinimumError(
+            "the fit diverges, because the covariance is not positive semidefinite. Repair it "
+            "(clip its negative eigenvalues), or pass a ridge larger than the most negative one."
+        )
+    if problem.penalty.kind != PenaltyKind.L1 and not problem.ridge and scale.max() > 100:
+        level_from = problem.penalty.gamma * problem.penalty.at(omega.pattern, omega.values.dtype)
+        if ray := _ray(problem, omega.pattern.select(omega.off_diagonal.abs() > level_from)):
+            raise NoMinimumError(
+                f"there is no minimum: columns {ray[:10]} are linearly dependent, and the penalty "
+                'levels off. Drop duplicates, raise lam, add a ridge, or use penalty="l1".'
+            )
+    # On a ray to infinity the gradient fades as 1 / ω_ii, which would pass for convergence.
+    limit = max(0.1 / tol, 1e3) ** 2
+    is_bounded = problem.ridge or problem.diagonal == DiagonalKind.FROZEN
+    if not is_bounded and scale.max() > limit and _has_flat_directions(problem):
+        raise NoMinimumError(
+            f"there is no minimum: column {int(scale.argmax()) % problem.form.p} is predicted "
+            f"exactly through edges that cost nothing more as they grow. {CURE}"
+        )
+
+
+def check_room_for_all_pairs(problem: Problem) -> None:
+    form = problem.form
+    needed = BYTES_PER_PAIR * form.nodes * (form.p - 1) // 2
+    cure = "Use working_set=True, which holds only the pairs that matter."
+    memory.require(needed, form.device, f"working_set=False with {form.p:,} variables", cure)
+
+
+def check_room_to_grow(problem: Problem, pairs: int) -> None:
+    form = problem.form
+    if memory.fits(BYTES_PER_PAIR * pairs, form.device):
+        return
+    room = (memory.available(form.device) or 0) // BYTES_PER_PAIR
+    cure = f"lam is too small for this machine: try lam={workable_lam(form, room):.2g} or more."
+    what = f"a graph of {pairs:,} candidate edges"
+    memory.require(BYTES_PER_PAIR * pairs, form.device, what, cure)
+
+
+def workable_lam(form: Form, room: int) -> float:
+    """A lam that a quarter of ``room`` pairs exceed in |s_ij|, judged from a sample of rows."""
+    picked = torch.linspace(0, form.p - 1, min(form.p, 64), device=form.device).long()
+    rows = form.stacked[0, picked]
+    sizes = (rows if form.rows.is_covariance else rows @ form.stacked[0].T).abs()
+    sizes[torch.arange(len(picked), device=form.device), picked] = 0
+    rank = min(max(len(picked) * room // (2 * form.nodes), 1), sizes.numel())
+    return 1.05 * float(sizes.flatten().topk(rank).values[-1] / form.variance.max().sqrt())
+
+
+def _is_unpenalised(problem: Problem) -> bool:
+    lam = problem.penalty.lam
+    return problem.penalty.forbidden is None and not (lam.any() if isinstance(lam, Tensor) else lam)
+
+
+def _has_flat_directions(problem: Problem) -> bool:
+    if _is_unpenalised(problem):
+        return False  # check_has_minimum has settled this case
+    levels_off = problem.penalty.kind != PenaltyKind.L1
+    return levels_off or problem.penalty.unpenalised_pairs(problem.form.problems) is not None
+
+
+def _is_singular(form: Form) -> bool:
+    is_live = (form.variance > 0).view(form.problems, form.p)
+    if is_live.sum(dim=1).max() > form.stacked.shape[2]:
+        return True
+    blocks = form.blocks(torch.arange(form.nodes, device=form.device).view_as(is_live))
+    correlation = correlation_of(blocks)[0]
+    correlation.diagonal(dim1=1, dim2=2).fill_(1)
+    spectrum = torch.linalg.eigvalsh(correlation)
+    return bool((spectrum[:, 0] <= 8 * torch.finfo(form.dtype).eps * spectrum[:, -1]).any())
+
+
+def _ray(problem: Problem, free: Pattern) -> list[int]:
+    """The columns on such a ray, found by projecting the identity onto the Hessian's null space."""
+    form, task = problem.form, problem.restricted_to(free)
+    eps = torch.finfo(form.dtype).eps
+    identity = torch.cat([torch.ones_like(form.variance), torch.zeros_like(task.lam)])
+    hessian, product = partial(form.backend.hessian_product, task), partial(inner, free)
+    seen, _ = conjugate_gradient(hessian, torch.clone, product, hessian(identity), 30 * eps, 1000)
+    ray = identity - seen
+    diagonal = ray[: form.nodes]
+    size = product(ray, ray) * float(form.variance[diagonal.argmax()])
+    if (
+        diagonal.max() < 1e-3
+        or diagonal.min() < -1e-4
+        or product(ray, hessian(ray)) > 30 * eps * size
+    ):
+        return []
+    return ((diagonal > 1e-4).nonzero()[:, 0] % form.p).tolist()

@@ -1,0 +1,48 @@
+"""What a solver is asked for, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._kernels.pattern import Symmetric
+from .._problem.scan import Scanner
+
+
+class Round(NamedTuple):
+    """The state of a solver at one check of all pairs. Lists have an entry for each problem."""
+
+    n_iter: int
+    objective: list[float]
+    kkt: list[float]
+    n_edges: list[int]
+
+    def of_problem(self, index: int) -> dict[str, float]:
+        return {
+            "n_iter": self.n_iter,
+            "objective": self.objective[index],
+            "kkt": self.kkt[index],
+            "n_edges": self.n_edges[index],
+        }
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float
+    max_iter: int
+    working_set: bool = True
+    scanner: Scanner = field(default_factory=Scanner)
+    observe: Callable[[Symmetric, list[Round]], None] = lambda omega, rounds: None
+    earlier_rounds: tuple[Round, ...] = ()  # of a fit that is being resumed
+    next_lam: float | None = None  # on a path, the last scan also looks ahead to this
+
+
+class Solution(NamedTuple):
+    omega: Symmetric  # it may hold zeros, at pairs worth watching in a following fit
+    rounds: list[Round]
+    precision_diagonal: Tensor
+    duality_gap: list[float] | None = None
+    lasso: Symmetric | None = None  # under MCP or SCAD, the start for the next lam of a path

@@ -1,0 +1,145 @@
+"""The outer loop of every pseudo-likelihood solver: scan all pairs, then solve on a few."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._kernels.backend import Backend, Evaluation
+from .._kernels.operands import DiagonalKind, PenaltyKind, Progress, Task
+from .._kernels.pattern import Pattern, Symmetric
+from .._problem.problem import Problem
+from .._problem.scan import Findings, Request
+from . import safeguards
+from .solution import Round, Settings, Solution
+
+SHORTLIST = 16  # candidates kept for each node by a scan
+REACH = 0.97  # a pair is watched once |G_ij| is above this share of lam
+LOOSENESS = 0.1  # an early solve stops at this share of the worst violation outside it
+FEW_VIOLATORS = 0.05  # as a share of the edges
+
+
+class InnerSolver(Protocol):
+    def __call__(
+        self, backend: Backend, task: Task, values: Tensor, tol: float, max_steps: int
+    ) -> Progress: ...
+
+
+def solve(
+    problem: Problem, start: Symmetric | None, inner: InnerSolver, settings: Settings
+) -> Solution:
+    form = problem.form
+    safeguards.check_has_minimum(problem)
+    omega = _first_working_set(problem, start, settings)
+    rounds = list(settings.earlier_rounds)
+    n_iter = rounds[-1].n_iter if rounds else 0
+    # A warm start is mostly right about its edges, so settling them first saves a scan.
+    target = settings.tol if start is not None and len(omega.pattern) else None
+    state, stall = None, safeguards.StallDetector()
+    while True:
+        task = problem.restricted_to(omega.pattern)
+        if target is not None and n_iter < settings.max_iter:
+            budget = settings.max_iter - n_iter
+            values, steps, _ = inner(form.backend, task, omega.values, 0.9 * target, budget)
+            omega, n_iter = Symmetric(omega.pattern, values), n_iter + steps
+        point = form.backend.evaluate(task, omega.values, state)
+        state = point.state
+        safeguards.check_not_diverging(problem, omega, point, settings.tol)
+        found = _scan(problem, omega, point, settings)
+        rounds.append(_round(problem, omega, point, found, n_iter))
+        settings.observe(omega, rounds)
+        kkt, outside = max(rounds[-1].kkt), float(found.excess.max())
+        is_stalled = stall.update(kkt, outside > settings.tol)
+        if kkt <= settings.tol or n_iter >= settings.max_iter or is_stalled:
+            break
+        if settings.working_set:
+            safeguards.check_room_to_grow(problem, len(omega.pattern) + len(found.pairs))
+            omega = _pruned(omega, task, point, REACH).widened(found.pairs)
+        target = _next_target(found, rounds[-1], outside, settings.tol)
+    diagonal = precision_diagonal(problem, omega, point)
+    gap = _duality_gap(problem, omega, point, found)
+    if settings.next_lam is not None and settings.working_set:
+        omega = _pruned(omega, task, point, _reach(problem, settings)).widened(found.pairs)
+    return Solution(omega, rounds, diagonal, gap)
+
+
+def _first_working_set(problem: Problem, start: Symmetric | None, settings: Settings) -> Symmetric:
+    form = problem.form
+    omega = problem.empty_graph() if start is None else problem.admissible(start)
+    if not settings.working_set:
+        safeguards.check_room_for_all_pairs(problem)
+        return omega.widened(Pattern.complete(form.p, form.problems, form.device))
+    return omega if problem.penalty.free is None else omega.widened(problem.penalty.free)
+
+
+def _reach(problem: Problem, settings: Settings) -> float:
+    """Pairs with |G_ij| above this share of lam are likely to become edges."""
+    lam = problem.penalty.lam
+    if settings.next_lam is None or isinstance(lam, Tensor) or not 0 < lam < torch.inf:
+        return REACH
+    return REACH * min(settings.next_lam / lam, 1)
+
+
+def _scan(problem: Problem, omega: Symmetric, point: Evaluation, settings: Settings) -> Findings:
+    form = problem.form
+    if not settings.working_set:
+        return Findings(Pattern.empty(form.nodes, form.device), point.slope.new_zeros(1), 0)
+    # Longer shortlists for denser graphs, so that the number of scans grows only as a logarithm.
+    length = min(max(SHORTLIST, len(omega.pattern) // form.nodes), 256)
+    return settings.scanner.scan(
+        problem, omega, point.state, Request(length, _reach(problem, settings))
+    )
+
+
+def _pruned(omega: Symmetric, task: Task, point: Evaluation, reach: float) -> Symmetric:
+    is_close = point.gradient[omega.pattern.nodes :].abs() >= reach * task.lam
+    return omega.select((omega.off_diagonal != 0) | is_close)
+
+
+def _next_target(found: Findings, last: Round, outside: float, tol: float) -> float:
+    """Solve loosely while many edges are missing, and to the end once few are."""
+    if found.violators <= FEW_VIOLATORS * 2 * sum(last.n_edges):
+        return tol
+    return max(tol, LOOSENESS * outside)
+
+
+def _round(
+    problem: Problem, omega: Symmetric, point: Evaluation, found: Findings, n_iter: int
+) -> Round:
+    pattern = omega.pattern
+    kkt = torch.maximum(problem.by_problem(pattern, point.residual, "amax"), found.excess)
+    n_edges = problem.by_problem(pattern, (omega.values != 0).long(), "sum") - problem.form.p
+    objective = problem.by_problem(pattern, point.objective, "sum")
+    return Round(n_iter, objective.tolist(), kkt.tolist(), n_edges.tolist())
+
+
+def precision_diagonal(problem: Problem, omega: Symmetric, point: Evaluation) -> Tensor:
+    """One over each variable's residual variance. CONCORD's own diagonal is on another scale."""
+    if problem.diagonal != DiagonalKind.CONCORD:
+        return omega.diagonal
+    energy = point.energy
+    if problem.ridge:
+        squares = omega.mirrored().square()
+        energy = energy - problem.ridge * problem.form.backend.row_sums(omega.pattern, squares)
+        energy = torch.maximum(energy, torch.finfo(energy.dtype).eps * point.energy)
+    return omega.diagonal.square() / energy
+
+
+def _duality_gap(
+    problem: Problem, omega: Symmetric, point: Evaluation, found: Findings
+) -> list[float] | None:
+    lam, form = problem.penalty.uniform_lam, problem.form
+    is_plain = problem.rules[:2] == (PenaltyKind.L1, DiagonalKind.CONCORD) and not problem.ridge
+    if not is_plain or lam is None or not 0 < lam < torch.inf:
+        return None
+    wide, shape = point.objective.dtype, (form.problems, form.p)
+    sizes = point.gradient.abs()
+    sizes[: form.nodes] = 0
+    largest = torch.maximum(problem.by_problem(omega.pattern, sizes, "amax"), lam + found.excess)
+    shrink = (lam / largest.to(wide)).clamp(max=1)[:, None]
+    energy, slope = point.energy.to(wide).view(shape), point.slope.to(wide).view(shape)
+    dual = (1 + (shrink * slope).clamp(min=0).log() - shrink.square() * energy / 2).sum(dim=1)
+    # At the optimum, rounding can leave the difference a hair below zero.
+    return (problem.by_problem(omega.pattern, point.objective, "sum") - dual).clamp(min=0).tolist()

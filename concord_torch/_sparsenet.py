@@ -1,0 +1,150 @@
+"""``sparsenet``: sparse regression over a grid of lam and gamma (Mazumder, Friedman and Hastie)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._diagnostics import ConvergenceWarning, Name, name_columns, warn
+from ._input import scalars
+from ._input.dataset import checked_columns
+from ._input.options import PENALTIES
+from ._input.tables import read_samples, read_table
+from ._kernels.operands import PenaltyKind, Rules
+from ._kernels.precision import solving
+from ._problem.calibration import LEAST_GAMMA, calibrated
+from ._selection.walk import geometric_grid
+from ._solvers.regression import Regression
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SparseNet:
+    """Tensors are indexed by [lam, gamma]. Coefficients are in the data's own units."""
+
+    lams: list[float]
+    gammas: list[float]
+    coef: Tensor  # (lams, gammas, p)
+    intercept: Tensor
+    thresholds: Tensor  # the penalty's own lam at each point, after calibration
+    kkt: Tensor  # the distance from stationarity, as a share of y's standard deviation
+    converged: bool
+    names: list[Name] | None
+
+    def __repr__(self) -> str:
+        return "SparseNet({} lams, {} gammas, {} variables)".format(*self.coef.shape)
+
+    def predict(self, X: Any) -> Tensor:
+        """(lams, gammas, rows)"""
+        values = read_table(X, "X").values.to(self.coef)
+        if values.ndim != 2 or values.shape[1] != self.coef.shape[2]:
+            raise ValueError(
+                f"X must have shape (rows, {self.coef.shape[2]}), not {tuple(values.shape)}"
+            )
+        return self.coef @ values.T + self.intercept[..., None]
+
+
+def sparsenet(
+    X: Any,
+    y: Any,
+    lams: Sequence[float] | None = None,
+    gammas: Sequence[float] | None = None,
+    *,
+    penalty: str = "mcp",
+    calibrate: bool = True,
+    tol: float | None = None,
+    max_iter: int = 20_000,
+) -> SparseNet:
+    """Stationary points of ``|y - Xb|² / 2n + Σ penalty(b_j)``, with standardised columns.
+
+    At each lam the lasso is solved first, and each gamma starts from the next larger one.
+
+    Args:
+        lams: Sorted to fall. By default 50, from the smallest that selects nothing.
+        gammas: Sorted to fall, with ``inf`` for the lasso. By default it and 8 more.
+        penalty: "mcp" or "scad".
+        calibrate: Raise the threshold as gamma falls, to keep the degrees of freedom at each lam.
+        tol, max_iter: As for ``fit``, at each point of the grid.
+
+    >>> X = torch.randn(100, 20, generator=torch.Generator().manual_seed(0))
+    >>> surface = sparsenet(X, 3 * X[:, 4], lams=[0.5], gammas=[math.inf, 2])
+    >>> [round(float(b), 1) for b in surface.coef[0, :, 4]]
+    [2.5, 3.0]
+    """
+    kind = PENALTIES[scalars.choice("penalty", penalty, ("mcp", "scad"))]
+    table, target = read_samples(X), read_table(y, "y").values.detach()
+    (n, p), dtype, least = table.values.shape, table.dtype, LEAST_GAMMA[kind]
+    if target.shape not in ((n,), (n, 1)) or not target.isfinite().all():
+        raise ValueError(f"y must be {n} finite numbers, one for each row of X")
+    tol = scalars.tolerance(tol, dtype)
+    if gammas is None:
+        gammas = [math.inf, *(least + np.geomspace(150, 0.1, 8))]
+    gammas = sorted(scalars.lams(gammas, "gammas"), reverse=True)
+    if gammas[-1] <= least:
+        raise ValueError(f"gammas must be above {least} for {penalty}, and one is {gammas[-1]}")
+    with solving(table.values.device):
+        x = checked_columns(table.values.detach(), dtype, table.names)
+        response = checked_columns(target.to(x.unit.device).reshape(n, 1), dtype, ["y"])
+        if constants := (x.deviation == 0).nonzero()[:, 0].tolist():
+            warn(f"constant {name_columns(constants, table.names)}: the coefficient is 0")
+        regression = Regression(
+            x.unit.T.contiguous(),
+            response.unit[:, 0],
+            tol,
+            scalars.integer("max_iter", max_iter, 1),
+        )
+        spread = float(response.deviation) or 1.0
+        if lams is None:
+            largest = spread * regression.lam_max()
+            lams = geometric_grid(largest, largest * (1e-3 if n > p else 0.05), 50)
+        lams = sorted(scalars.lams(lams), reverse=True)
+        noise = spread / math.sqrt(n) if scalars.flag("calibrate", calibrate) else None
+        thresholds = [[_threshold(lam, kind, gamma, noise) for gamma in gammas] for lam in lams]
+        coef, kkt = _surface(regression, kind, gammas, thresholds, spread)
+        coef = coef * spread / x.deviation.masked_fill(x.deviation == 0, 1)
+        intercept = response.mean - coef @ x.mean
+    if not (converged := bool(kkt.max() <= tol)):
+        warn(
+            f"sparsenet stopped with a residual of {kkt.max():.2g}; raise max_iter",
+            ConvergenceWarning,
+        )
+    return SparseNet(
+        lams,
+        gammas,
+        coef.to(dtype),
+        intercept.to(dtype),
+        kkt.new_tensor(thresholds),
+        kkt,
+        converged,
+        table.names,
+    )
+
+
+def _threshold(lam: float, kind: PenaltyKind, gamma: float, noise: float | None) -> float:
+    return (
+        lam if noise is None or math.isinf(gamma) else noise * calibrated(lam / noise, kind, gamma)
+    )
+
+
+def _surface(
+    regression: Regression,
+    kind: PenaltyKind,
+    gammas: list[float],
+    thresholds: list[list[float]],
+    spread: float,
+) -> tuple[Tensor, Tensor]:
+    lasso = torch.zeros_like(regression.columns[:, 0])
+    coef = lasso.new_empty(len(thresholds), len(gammas), len(lasso))
+    kkt = lasso.new_empty(coef.shape[:2])
+    for row, levels in enumerate(thresholds):
+        lasso = current = regression.solve(lasso, levels[0] / spread, Rules())[0]
+        for column, (gamma, level) in enumerate(zip(gammas, levels)):
+            shape = Rules() if math.isinf(gamma) else Rules(kind, gamma=gamma)
+            current, kkt[row, column] = regression.solve(current, level / spread, shape)
+            coef[row, column] = current
+    return coef, kkt

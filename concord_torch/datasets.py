@@ -1,0 +1,159 @@
+"""Seeded samples from sparse graphical models, with the true graph.
+
+>>> sample = ar2(200, 10, seed=0)
+>>> sample.X.shape, sample.n_edges
+(torch.Size([200, 10]), 17)
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ._graph import Graph
+from ._input import scalars
+from ._kernels.pattern import Pattern, Symmetric
+
+__all__ = ["Sample", "ar2", "random_sparse", "scale_free"]
+
+DOMINANCE = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """``X`` is (n, p). The sparse ``precision`` inverts its covariance, or a t's scale matrix."""
+
+    X: Tensor
+    _truth: Symmetric
+
+    @property
+    def precision(self) -> Tensor:
+        return self._truth.pattern.coo(self._truth.values)
+
+    @property
+    def edge_index(self) -> Tensor:
+        """(2, 2 * n_edges), laid out like ``Graph.edge_index``."""
+        index = self.precision.indices()
+        return index[:, index[0] != index[1]]
+
+    @property
+    def n_edges(self) -> int:
+        return len(self._truth.pattern)
+
+    def f1(self, graph: Graph) -> float:
+        """The harmonic mean of the precision and the recall of the graph's edges."""
+        if graph.n_nodes != self.X.shape[1]:
+            raise ValueError(f"the graph has {graph.n_nodes} nodes, not {self.X.shape[1]}")
+        found = int(self._truth.pattern.contains(graph.to("cpu")._omega.pattern).sum())
+        total = graph.n_edges + self.n_edges
+        return 2 * found / total if total else 1.0
+
+
+def ar2(
+    n: int, p: int, *, df: float | None = None, seed: int = 0, dtype: torch.dtype = torch.float64
+) -> Sample:
+    """A precision with diagonal 1, first band 0.45 and second band 0.4.
+
+    The rows are Gaussian, or multivariate t with ``df`` degrees of freedom.
+    """
+    rng = _generator(n, p, df, seed)
+    bands = np.repeat([[0.4], [0.45], [1.0]], p, axis=1)
+    factor = scipy.linalg.cholesky_banded(bands)
+    gaussian = scipy.linalg.solve_banded((0, 2), factor, rng.standard_normal((n, p)).T)
+    precision = sum(
+        value * scipy.sparse.eye(p, k=band) for band, value in enumerate((1, 0.45, 0.4)[:p])
+    )
+    return _sample(gaussian, precision, df, rng, dtype)
+
+
+def scale_free(
+    n: int, p: int, *, df: float | None = None, seed: int = 0, dtype: torch.dtype = torch.float64
+) -> Sample:
+    """A tree grown by preferential attachment, so that a few nodes are hubs."""
+    rng = _generator(n, p, df, seed)
+    ends: list[int] = []
+    for node, draw in enumerate(rng.random(p - 1), start=1):
+        ends += [ends[int(draw * len(ends))] if ends else 0, node]
+    first, second = np.array(ends, dtype=np.int64).reshape(-1, 2).T
+    return _weighted_sample(n, p, first, second, df, rng, dtype)
+
+
+def random_sparse(
+    n: int,
+    p: int,
+    *,
+    degree: float = 3.0,
+    df: float | None = None,
+    seed: int = 0,
+    dtype: torch.dtype = torch.float64,
+) -> Sample:
+    """Edges drawn uniformly from all pairs, ``degree`` to a node on average."""
+    rng = _generator(n, p, df, seed)
+    pairs = p * (p - 1) // 2
+    count = min(round(scalars.non_negative("degree", degree) * p / 2), pairs)
+    rank = rng.choice(pairs, count, replace=False)
+    second = ((1 + np.sqrt(1 + 8 * rank)) // 2).astype(np.int64)
+    return _weighted_sample(n, p, rank - second * (second - 1) // 2, second, df, rng, dtype)
+
+
+def _generator(n: int, p: int, df: float | None, seed: int) -> np.random.Generator:
+    scalars.integer("n", n, 1)
+    scalars.integer("p", p, 1)
+    if df is not None:
+        scalars.between("df", df, 0)
+    return np.random.default_rng(scalars.integer("seed", seed, 0))
+
+
+def _weighted_sample(
+    n: int,
+    p: int,
+    first: np.ndarray,
+    second: np.ndarray,
+    df: float | None,
+    rng: np.random.Generator,
+    dtype: torch.dtype,
+) -> Sample:
+    """Weights of size 0.5 to 1 under a dominant diagonal, scaled to a unit diagonal.
+
+    Such a precision is B B' with B sparse, and solving it against B times noise gives the right
+    covariance. So no factorisation is needed, which for a random graph would be dense.
+    """
+    count = len(first)
+    weight = rng.uniform(0.5, 1, count) * rng.choice([-1, 1], count)
+    ends, size = np.concatenate([first, second]), np.abs(weight)
+    load = np.bincount(ends, np.tile(size, 2), minlength=p)
+    diagonal = np.where(load > 0, DOMINANCE * load, 1)
+    entries = np.concatenate([np.sqrt(size), np.sign(weight) * np.sqrt(size)])
+    by_edge = scipy.sparse.coo_matrix((entries, (ends, np.tile(np.arange(count), 2))), (p, count))
+    root = scipy.sparse.hstack([by_edge, scipy.sparse.diags(np.sqrt(diagonal - load))])
+    root = (scipy.sparse.diags(diagonal**-0.5) @ root).tocsr()
+    precision = (root @ root.T).tocsr()
+    # Chebyshev's iteration for a spectrum within 1 ± 0.8 halves the error at every step.
+    right = root @ rng.standard_normal((root.shape[1], n))
+    older, gaussian, relaxation = np.zeros_like(right), right, 2.0
+    for _ in range(45):
+        relaxation = 1 / (1 - relaxation / (4 * DOMINANCE**2))
+        jacobi = gaussian + right - precision @ gaussian
+        older, gaussian = gaussian, older + relaxation * (jacobi - older)
+    return _sample(gaussian, precision, df, rng, dtype)
+
+
+def _sample(
+    gaussian: np.ndarray,
+    precision: scipy.sparse.spmatrix,
+    df: float | None,
+    rng: np.random.Generator,
+    dtype: torch.dtype,
+) -> Sample:
+    p, n = gaussian.shape
+    if df is not None:
+        gaussian = gaussian / np.sqrt(rng.chisquare(df, n) / df)
+    upper = scipy.sparse.triu(precision, 1).tocsr().sorted_indices().tocoo()
+    pattern = Pattern(p, torch.from_numpy(upper.row).long(), torch.from_numpy(upper.col).long())
+    values = torch.from_numpy(np.concatenate([precision.diagonal(), upper.data])).to(dtype)
+    return Sample(torch.from_numpy(gaussian.T).to(dtype).contiguous(), Symmetric(pattern, values))

@@ -1,0 +1,9 @@
+"""A Lightning callback that logs a layer's graph as it trains."""
+
+from .._extras import require
+
+require("lightning", "lightning")
+
+from ._callback import GraphLogger  # noqa: E402
+
+__all__ = ["GraphLogger"]

@@ -1,0 +1,222 @@
+"""The callback."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+from torch.utils.hooks import RemovableHandle
+
+from .._diagnostics import ConcordWarning, warn
+from .._files import PathLike
+from .._fit import fit
+from .._graph import Graph
+from .._input import scalars
+from .._input.options import Options
+from ..nn import RunningCovariance
+from . import _hooks, _reports
+
+STATE_VERSION = 1
+
+
+class GraphLogger(Callback):
+    """Fits the graph of a layer's features now and then, and logs ``graph/<layer>/...``.
+
+    Each graph is of the features that passed since the one before, on all ranks. The latest is in
+    ``graphs[layer]``.
+
+    Args:
+        layer: The name of a submodule, or several. With ``features``, the label to log under.
+        lam: As for ``fit``. None chooses it anew for each graph.
+        features: In place of a hook, a function from what the step returns to the features.
+        on: "train" or "validation".
+        every_n_epochs, every_n_steps: How often to fit. By default, after every epoch.
+        feature_dim: Where the features are. All other dimensions count as samples.
+        mask: A function from the batch to a mask that is False or 0 at padding.
+        picture: Also log an image of the matrix to TensorBoard, W&B and MLflow.
+        save_dir: A folder to save each graph in.
+        options: Passed on to ``fit``.
+    """
+
+    def __init__(
+        self,
+        layer: str | Sequence[str] | None = None,
+        lam: Any = None,
+        *,
+        features: Callable[[Any], Tensor] | None = None,
+        on: str = "train",
+        every_n_epochs: int | None = None,
+        every_n_steps: int | None = None,
+        feature_dim: int = -1,
+        mask: Callable[[Any], Tensor] | None = None,
+        picture: bool = True,
+        save_dir: PathLike | None = None,
+        **options: Any,
+    ) -> None:
+        layer = "features" if layer is None and features is not None else layer
+        self.layers = list(dict.fromkeys([layer] if isinstance(layer, str) else layer or ()))
+        if not self.layers or (features is not None and len(self.layers) > 1):
+            raise ValueError("pass layer, the names of submodules, or features with one label")
+        if every_n_epochs is not None and every_n_steps is not None:
+            raise ValueError("pass either every_n_epochs or every_n_steps")
+        if isinstance(lam, int | float):
+            scalars.non_negative("lam", lam)
+        elif isinstance(lam, str):
+            scalars.choice("lam", lam, ("ebic",))
+        Options.of({name: value for name, value in options.items() if name != "n_edges"})
+        self.lam, self.on = lam, scalars.choice("on", on, ("train", "validation"))
+        self.every_n_epochs, self.every_n_steps = (
+            None if every is None else scalars.integer(f"every_n_{unit}", every, 1)
+            for unit, every in (("epochs", every_n_epochs), ("steps", every_n_steps))
+        )
+        self.graphs: dict[str, Graph] = {}
+        self._features, self._mask, self._picture = features, mask, picture
+        self._save_dir = None if save_dir is None else Path(save_dir)
+        self._options = {"progress": False, **options}
+        self._running = {name: RunningCovariance(feature_dim=feature_dim) for name in self.layers}
+        self._previous_keys: dict[str, Tensor] = {}
+        self._handles: list[RemovableHandle] = []
+        self._last_step, self._is_leader = 0, True
+        self._is_listening, self._in_backward = False, False
+        self._batch_mask: Tensor | None = None
+
+    @property
+    def state_key(self) -> str:
+        return self._generate_state_key(layers=self.layers, on=self.on)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "version": STATE_VERSION,
+            "last_step": self._last_step,
+            "previous_keys": dict(self._previous_keys),
+            "running": {name: dict(one.state_dict()) for name, one in self._running.items()},
+        }
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        if state_dict["version"] > STATE_VERSION:
+            raise ValueError("the GraphLogger state is from a newer concord_torch; upgrade it")
+        self._last_step = state_dict["last_step"]
+        self._previous_keys = dict(state_dict["previous_keys"])
+        if self._is_leader:  # the checkpoint holds its rows alone, which must count only once
+            for name, one in self._running.items():
+                one.load_state_dict(state_dict["running"][name])
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._is_leader, self._last_step = trainer.is_global_zero, trainer.global_step
+        if self._save_dir is not None and self._is_leader:
+            self._save_dir.mkdir(parents=True, exist_ok=True)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Before the first forward pass, since a compiled model does not notice later hooks.
+        if self._features is None and not self._handles:
+            for name in self.layers:
+                self._handles.append(_hooks.attach(pl_module, name, self._hear))
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_fit_start(trainer, pl_module)  # for trainer.validate
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str = "") -> None:
+        self._is_listening = self._in_backward = False
+        while self._handles:
+            self._handles.pop().remove()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
+        self.teardown(trainer, pl_module)
+
+    def on_train_batch_start(self, trainer: Trainer, _: Any, batch: Any, *rest: Any) -> None:  # type: ignore[override]
+        self._begin(batch, self.on == "train" and self._wants_this_epoch(trainer))
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *rest: Any) -> None:  # type: ignore[override]
+        self._end(outputs)
+        if self.on == "train" and self.every_n_steps and self._is_step_due(trainer):
+            self._report(trainer, module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.on == "train" and not self.every_n_steps and self._wants_this_epoch(trainer):
+            self._report(trainer, pl_module)
+
+    def on_validation_batch_start(self, trainer: Trainer, _: Any, batch: Any, *rest: Any) -> None:  # type: ignore[override]
+        self._begin(batch, self._wants_this_validation(trainer))
+
+    def on_validation_batch_end(self, trainer: Trainer, _: Any, outputs: Any, *rest: Any) -> None:  # type: ignore[override]
+        self._end(outputs)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._wants_this_validation(trainer):
+            self._report(trainer, pl_module)
+
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
+        self._in_backward = True  # activation checkpointing runs the layer a second time
+
+    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._in_backward = False
+
+    def _wants_this_epoch(self, trainer: Trainer) -> bool:
+        return (trainer.current_epoch + 1) % (self.every_n_epochs or 1) == 0
+
+    def _is_step_due(self, trainer: Trainer) -> bool:
+        every = self.every_n_steps
+        return every is None or trainer.global_step // every > self._last_step // every
+
+    def _wants_this_validation(self, trainer: Trainer) -> bool:
+        if self.on != "validation" or trainer.sanity_checking:
+            return False
+        is_due = self._wants_this_epoch(trainer) and self._is_step_due(trainer)
+        return is_due or trainer.state.fn == "validate"
+
+    def _begin(self, batch: Any, is_wanted: bool) -> None:
+        self._is_listening = is_wanted
+        self._batch_mask = self._mask(batch) if is_wanted and self._mask else None
+
+    def _end(self, outputs: Any) -> None:
+        if self._is_listening and self._features is not None and outputs is not None:
+            self._hear(self.layers[0], self._features(outputs))
+        self._is_listening, self._batch_mask = False, None
+
+    def _hear(self, layer: str, z: Tensor) -> None:
+        if self._is_listening and not self._in_backward:
+            self._running[layer].update(z, self._batch_mask)
+
+    def _report(self, trainer: Trainer, module: LightningModule) -> None:
+        self._last_step = trainer.global_step
+        for layer, own in self._running.items():
+            is_shared = trainer.world_size > 1 and dist.is_initialized()
+            running = own.to(module.device).across_ranks() if is_shared else own
+            graph = self._fit(layer, running)
+            own.reset()
+            if graph is not None:
+                self._publish(trainer, layer, graph)
+
+    def _fit(self, layer: str, running: RunningCovariance) -> Graph | None:
+        if running.n_samples < 2:
+            warn(f"GraphLogger saw fewer than 2 finite rows from {layer!r}, and logs no graph")
+            return None
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "constant column", ConcordWarning)  # dead units
+            statistics = {"covariance": running.covariance, "n_samples": running.n_samples}
+            return fit(lam=self.lam, **statistics, **self._options)
+
+    def _publish(self, trainer: Trainer, layer: str, graph: Graph) -> None:
+        measures = _reports.measures(graph, self._previous_keys.get(layer))
+        metrics = {f"graph/{layer}/{name}": value for name, value in measures.items()}
+        self.graphs[layer], self._previous_keys[layer] = graph, _reports.edge_keys(graph)
+        trainer.callback_metrics.update(
+            {key: torch.tensor(value) for key, value in metrics.items()}
+        )
+        if not trainer.is_global_zero:
+            return
+        step = trainer.global_step
+        for logger in trainer.loggers:
+            logger.log_metrics(metrics, step)
+            if self._picture:
+                _reports.log_picture(logger, f"graph/{layer}/matrix", graph, step)
+        if self._save_dir is not None:
+            name = re.sub(r"[^\w.-]", "_", layer)
+            graph.save(self._save_dir / f"{name}-{self.on}-{step:08d}.npz")

@@ -1,0 +1,36 @@
+"""Taps the outputs of named submodules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+
+def attach(model: nn.Module, layer: str, sink: Callable[[str, Tensor], None]) -> RemovableHandle:
+    try:
+        module = model.get_submodule(layer)
+    except AttributeError:
+        names = ", ".join(repr(name) for name, _ in model.named_modules() if name)
+        raise ValueError(f"the model has no layer {layer!r}; its layers are {names}") from None
+    return module.register_forward_hook(_Hook(layer, sink))
+
+
+class _Hook:
+    def __init__(self, layer: str = "", sink: Callable[[str, Tensor], None] | None = None) -> None:
+        self._layer, self._sink = layer, sink
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy of the model, such as an average of its weights, must not feed the graph.
+        return _Hook, ()
+
+    @torch.compiler.disable
+    def __call__(self, module: nn.Module, inputs: object, output: Any) -> None:
+        if self._sink is None:
+            return
+        while isinstance(output, tuple | list | Mapping) and len(output):
+            output = next(iter(output.values() if isinstance(output, Mapping) else output))
+        self._sink(self._layer, output)

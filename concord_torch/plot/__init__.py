@@ -1,0 +1,10 @@
+"""Pictures of graphs, with matplotlib. Each function draws on ``ax`` or a new figure, and returns it."""
+
+from .._extras import require
+
+require("matplotlib", "plot")
+
+from ._charts import convergence, matrix, path  # noqa: E402
+from ._network import network  # noqa: E402
+
+__all__ = ["convergence", "matrix", "network", "path"]

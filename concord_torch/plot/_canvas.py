@@ -1,0 +1,41 @@
+"""What the pictures share: the axes, the colours and the groups of nodes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .. import _heatmap
+from .._graph import Graph
+
+POSITIVE, NEGATIVE = (
+    "#{:02x}{:02x}{:02x}".format(*c) for c in (_heatmap.POSITIVE, _heatmap.NEGATIVE)
+)
+
+
+def axes(ax: Axes | None, width: float, height: float) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def names_of(graph: Graph) -> list[str]:
+    return [str(name) for name in graph.names or range(graph.n_nodes)]
+
+
+def read_groups(graph: Graph, groups: Any) -> tuple[list[str], np.ndarray]:
+    """The groups' names, and each node's place among them."""
+    keys = graph.names or range(graph.n_nodes)
+    if hasattr(groups, "keys") and any(key in groups for key in keys):
+        groups = [groups.get(key, "other") for key in keys]
+    labels = groups.tolist() if hasattr(groups, "tolist") else list(groups)
+    if len(labels) != graph.n_nodes or isinstance(groups, dict):
+        raise ValueError(
+            f"groups must be {graph.n_nodes} labels, or map the nodes' names to labels"
+        )
+    distinct, places = np.unique([str(label) for label in labels], return_inverse=True)
+    return distinct.tolist(), places

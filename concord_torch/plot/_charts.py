@@ -1,0 +1,95 @@
+"""The pictures of a matrix, a path and a solver's progress."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from .._graph import Graph
+from .._heatmap import pooled_matrix
+from ._canvas import axes, names_of, read_groups
+
+NAMED_UP_TO = 50
+MAX_CELLS = 250
+
+
+def matrix(graph: Graph, groups: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The partial correlations, sorted by group. A large matrix shows each cell's strongest edge."""
+    ax, p = axes(ax, 8, 7), graph.n_nodes
+    distinct, places = (
+        ([], np.zeros(p, dtype=int)) if groups is None else read_groups(graph, groups)
+    )
+    order = places.argsort(kind="stable")
+    cells = pooled_matrix(graph, MAX_CELLS, order)
+    limit = (
+        np.quantile(np.abs(cells[cells != 0]), 1 if p <= NAMED_UP_TO else 0.9) if cells.any() else 1
+    )
+    image = ax.imshow(
+        cells,
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        extent=(-0.5, p - 0.5, p - 0.5, -0.5),
+        interpolation="nearest",
+    )
+    extend = "neither" if p <= NAMED_UP_TO else "both"
+    ax.figure.colorbar(image, ax=ax, label="partial correlation", shrink=0.7, extend=extend)
+    sizes = np.bincount(places)
+    for border in sizes.cumsum()[:-1] - 0.5:
+        ax.axhline(border, color="0.6", linewidth=0.5)
+        ax.axvline(border, color="0.6", linewidth=0.5)
+    if p <= NAMED_UP_TO:
+        ticks, labels = np.arange(p), [names_of(graph)[node] for node in order]
+    elif distinct:
+        ticks, labels = sizes.cumsum() - (sizes + 1) / 2, distinct
+    else:
+        return ax
+    ax.set_xticks(ticks, labels, rotation=90, fontsize=8, parse_math=False)
+    ax.set_yticks(ticks, labels, fontsize=8, parse_math=False)
+    return ax
+
+
+def path(graphs: Sequence[Graph], *, n_edges: int = 60, ax: Axes | None = None) -> Axes:
+    """How the strongest edges grow as lam falls. The top axis counts all edges."""
+    ax = axes(ax, 8, 5)
+    graphs = sorted((graph.to("cpu") for graph in graphs), key=lambda graph: -float(graph.lam))
+    lams, last = [float(graph.lam) for graph in graphs], graphs[-1]._correlations()
+    strongest = last.off_diagonal.abs().argsort(descending=True)[:n_edges]
+    pairs = last.pattern.take(strongest)
+    weights = np.array(
+        [g._correlations().at(pairs)[pairs.nodes :].detach().numpy() for g in graphs]
+    )
+    ax.plot(lams, weights[:, 5:], color="0.75", linewidth=0.8)
+    lines, names = ax.plot(lams, weights[:, :5], linewidth=1.8), names_of(graphs[0])
+    labels = [f"{names[i]} – {names[j]}" for i, j in zip(pairs.first[:5], pairs.second[:5])]
+    for text in ax.legend(lines, labels, fontsize=8, frameon=False).get_texts():
+        text.set_parse_math(False)
+    ax.set(xscale="log" if min(lams) > 0 else "linear", xlabel="lam", ylabel="partial correlation")
+    ax.invert_xaxis()
+    if min(lams) > 0:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+        ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    top, marked = ax.secondary_xaxis("top"), slice(None, None, max(1, len(lams) // 7))
+    top.set_xticks(lams[marked], [f"{graph.n_edges:,}" for graph in graphs[marked]])
+    top.minorticks_off()
+    top.set_xlabel("edges")
+    return ax
+
+
+def convergence(*graphs: Graph, ax: Axes | None = None) -> Axes:
+    """The KKT residual over all pairs, at each time that the solver checked it."""
+    ax = axes(ax, 7, 4.5)
+    for graph in graphs:
+        steps, residuals = ([one[key] for one in graph.history] for key in ("n_iter", "kkt"))
+        ax.semilogy(steps, np.maximum(residuals, 1e-17), "o-", label=graph.settings["solver"])
+    for tol in {graph.settings["tol"] for graph in graphs}:
+        ax.axhline(tol, color="0.5", linestyle="--", linewidth=1, label="tolerance")
+    ax.set(xlabel="iterations", ylabel="KKT residual")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,100 @@
+"""A scikit-learn estimator that can stand in for ``GraphicalLasso``."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ._extras import require
+
+require("sklearn", "sklearn")
+
+from sklearn.covariance import EmpiricalCovariance  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+from ._diagnostics import warn  # noqa: E402
+from ._fit import fit  # noqa: E402
+from ._refit import refit  # noqa: E402
+from ._solvers.safeguards import NoMinimumError  # noqa: E402
+
+__all__ = ["Concord"]
+
+FALLBACK_RIDGE = 0.01
+
+
+class Concord(EmpiricalCovariance):
+    """Selects edges with ``fit``, then estimates the precision on them with ``refit``.
+
+    The parameters are those of ``concord_torch.fit``. ``score`` is the Gaussian log-likelihood,
+    and ``mahalanobis`` gives squared distances, as elsewhere in scikit-learn.
+
+    Attributes:
+        graph_: The ``Graph``.
+        lam_: The lam that was given or chosen.
+        partial_correlation_: The graph's, as a dense array.
+        precision_, covariance_: Dense, positive definite, and inverses of each other.
+        location_, n_iter_, n_features_in_, feature_names_in_: As in ``GraphicalLasso``.
+
+    >>> from concord_torch import datasets
+    >>> Concord(lam=0.1).fit(datasets.ar2(300, 4).X.numpy()).precision_.shape
+    (4, 4)
+    """
+
+    # The base class reads these two.
+    store_precision = True
+    assume_centered = False
+
+    def __init__(
+        self,
+        lam: Any = None,
+        *,
+        n_edges: int | None = None,
+        loss: str = "concord",
+        penalty: str = "l1",
+        gamma: float | None = None,
+        ridge: float = 0.0,
+        standardize: bool = True,
+        solver: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        self.lam = lam
+        self.n_edges = n_edges
+        self.loss = loss
+        self.penalty = penalty
+        self.gamma = gamma
+        self.ridge = ridge
+        self.standardize = standardize
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: Any = None) -> Concord:
+        data = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
+        self.graph_ = fit(X if hasattr(self, "feature_names_in_") else data, **self.get_params())
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "constant column")  # fit has just said so
+            try:
+                precision = refit(self.graph_, data)
+            except NoMinimumError:
+                warn(
+                    f"the likelihood has no maximum, so precision_ has a ridge of {FALLBACK_RIDGE}"
+                )
+                precision = refit(self.graph_, data, ridge=FALLBACK_RIDGE)
+        self.lam_, self.n_iter_ = self.graph_.lam, max(self.graph_.n_iter, 1)
+        self.partial_correlation_ = self.graph_.to_scipy().toarray()
+        self.location_, self.precision_ = data.mean(axis=0), precision.to_dense().numpy()
+        factor = scipy.linalg.cho_factor(self.precision_)
+        self.covariance_ = scipy.linalg.cho_solve(factor, np.eye(data.shape[1]))
+        return self
+
+    def get_precision(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.precision_
+
+    def score(self, X_test: Any, y: Any = None) -> float:
+        check_is_fitted(self)
+        return super().score(X_test, y)

@@ -1,0 +1,82 @@
+// The C interface that Python loads with ctypes. It needs neither torch nor Python to compile.
+#include <new>
+
+#include "collect.h"
+#include "descent.h"
+#include "fused.h"
+#include "gaussian.h"
+#include "products.h"
+
+#define CONCORD_EXPORT extern "C" __attribute__((visibility("default")))
+
+using namespace concord;
+
+namespace {
+
+// Calls kernel with a float or a double, to name the precision. Returns 1 if memory ran out.
+template <typename Kernel>
+int run(bool is_double, Kernel kernel) {
+  try {
+    is_double ? kernel(double()) : kernel(float());
+    return 0;
+  } catch (const std::bad_alloc&) {
+    return 1;
+  }
+}
+
+}  // namespace
+
+CONCORD_EXPORT int concord_abi_version() { return kAbiVersion; }
+
+CONCORD_EXPORT int concord_is_threaded() {
+#ifdef _OPENMP
+  return 1;
+#else
+  return 0;
+#endif
+}
+
+CONCORD_EXPORT int concord_multiply(const Rows* rows, const Edges* edges, const void* values,
+                                    void* state, int threads) {
+  return run(rows->is_double, [&](auto zero) {
+    using T = decltype(zero);
+    multiply(*rows, *edges, static_cast<const T*>(values), static_cast<T*>(state), threads);
+  });
+}
+
+CONCORD_EXPORT int concord_sample(const Rows* rows, const Edges* at, const void* state, void* out,
+                                  int threads) {
+  return run(rows->is_double, [&](auto zero) {
+    using T = decltype(zero);
+    sample(*rows, *at, static_cast<const T*>(state), static_cast<T*>(out), threads);
+  });
+}
+
+CONCORD_EXPORT int concord_descend(const Rows* rows, const Edges* edges, const Schedule* schedule,
+                                   Descent* task, int threads) {
+  return run(rows->is_double,
+             [&](auto zero) { descend<decltype(zero)>(*rows, *edges, *schedule, *task, threads); });
+}
+
+CONCORD_EXPORT int concord_collect(const Tile* tile, const Edges* known, int threads) {
+  return run(tile->is_double,
+             [&](auto zero) { Collector<decltype(zero)>(*tile, *known).run(threads); });
+}
+
+CONCORD_EXPORT int concord_fused(const Rows* rows, const Edges* edges, const Schedule* schedule,
+                                 const Fused* task, int threads) {
+  return run(rows->is_double, [&](auto zero) {
+    FusedSweeps<decltype(zero)>(*rows, *edges, *schedule, *task, threads).run();
+  });
+}
+
+CONCORD_EXPORT int concord_gaussian(const Gaussian* task, int64_t begin, int64_t end, int threads) {
+  return run(true, [&](auto) {
+    ColumnDescent descent(*task, threads);
+    for (int64_t j = begin; j < end; ++j) descent.update(j);
+  });
+}
+
+CONCORD_EXPORT int concord_colour(const Edges* edges, int64_t nodes, int64_t* colours, int) {
+  return run(true, [&](auto) { colour_edges(*edges, nodes, colours); });
+}

@@ -1,0 +1,143 @@
+// Keeps (Omega S)_ij at hand for every pair of the working set while Omega changes.
+//
+// A node with few neighbours gets its own small block S[neighbours, neighbours], so that an update
+// costs its degree. A hub keeps a whole row instead, of Omega S in the covariance form or of the
+// residuals in the data form, so that an update never costs more than the width of the basis.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "adjacency.h"
+#include "buffer.h"
+#include "vectors.h"
+
+namespace concord {
+
+template <typename T>
+class NodeStates {
+ public:
+  NodeStates(const Rows& rows, int64_t first_node, const Adjacency& graph, int64_t block_bytes,
+             int threads)
+      : graph_(graph), basis_(static_cast<const T*>(rows.basis) + first_node * rows.width),
+        width_(rows.width), is_covariance_(rows.is_covariance), places_(graph.nodes()) {
+    int64_t limit = is_covariance_ ? width_ / 2 : 2 * width_;
+    while (limit > 0 && block_entries(limit) * int64_t(sizeof(T)) > block_bytes) limit = limit * 3 / 4;
+    blocks_ = allocate<T>(block_entries(limit));
+    int64_t state_size = 0;
+    for (int64_t i = 0; i < graph.nodes(); ++i) {
+      places_[i].length = padded(graph.size(i) <= limit ? graph.size(i) : width_);
+      state_size += places_[i].length;
+      work_ += places_[i].length * graph.size(i);
+    }
+    states_ = allocate<double>(state_size);
+    T* block = blocks_.get();
+    double* state = states_.get();
+    for (int64_t i = 0; i < graph.nodes(); ++i) {
+      places_[i].state = state;
+      state += places_[i].length;
+      places_[i].block = graph.size(i) <= limit ? block : nullptr;
+      if (places_[i].block) block += graph.size(i) * places_[i].length;
+    }
+    threads_ = work_ > kParallelWork ? threads : 1;
+#pragma omp parallel for num_threads(threads_) schedule(dynamic, 8)
+    for (int64_t i = 0; i < graph.nodes(); ++i)
+      if (places_[i].block) is_covariance_ ? gather_block(i) : compute_block(i);
+  }
+
+  int threads() const { return threads_; }
+  int64_t work_per_sweep() const { return work_ + 32 * int64_t(graph_.variable.size()); }
+
+  double read(int64_t i, int64_t j, int64_t place) const {
+    const Place& node = places_[i];
+    if (node.block) return node.state[place];
+    return is_covariance_ ? node.state[j] : dot(node.state, basis_ + j * width_, width_);
+  }
+
+  // Records that omega_ij grew by change.
+  void push(int64_t i, int64_t j, int64_t place, double change) {
+    const Place& node = places_[i];
+    if (node.block) padded_axpy(node.state, change, node.block + place * node.length, node.length);
+    else axpy(node.state, change, basis_ + j * width_, width_);
+  }
+
+  void rebuild(const double* values) {
+#pragma omp parallel for num_threads(threads_) schedule(dynamic, 32)
+    for (int64_t i = 0; i < graph_.nodes(); ++i) {
+      std::fill_n(places_[i].state, places_[i].length, 0.0);
+      for (int64_t place = 0; place < graph_.size(i); ++place) {
+        const int64_t slot = graph_.starts[i] + place;
+        const double value = values[graph_.variable[slot]];
+        if (value != 0) push(i, graph_.neighbour[slot], place, value);
+      }
+    }
+  }
+
+  // (Omega S Omega)_ii
+  double energy(int64_t i, const double* values) const {
+    const Place& node = places_[i];
+    if (!node.block && !is_covariance_) return dot(node.state, node.state, width_);
+    double total = 0;
+    for (int64_t place = 0; place < graph_.size(i); ++place) {
+      const int64_t slot = graph_.starts[i] + place;
+      total += values[graph_.variable[slot]] * read(i, graph_.neighbour[slot], place);
+    }
+    return total;
+  }
+
+ private:
+  struct Place {
+    double* state;
+    T* block;
+    int64_t length;
+  };
+  const Adjacency& graph_;
+  const T* basis_;
+  int64_t width_, work_ = 0;
+  bool is_covariance_;
+  int threads_;
+  std::vector<Place> places_;
+  Buffer<T> blocks_;
+  Buffer<double> states_;
+
+  static int64_t padded(int64_t size) { return (size + 3) / 4 * 4; }
+
+  int64_t block_entries(int64_t limit) const {
+    int64_t total = 0;
+    for (int64_t i = 0; i < graph_.nodes(); ++i)
+      if (graph_.size(i) <= limit) total += graph_.size(i) * padded(graph_.size(i));
+    return total;
+  }
+
+  void gather_block(int64_t i) {
+    const int32_t* neighbour = graph_.neighbour.data() + graph_.starts[i];
+    const int64_t size = graph_.size(i), length = places_[i].length;
+    for (int64_t a = 0; a < size; ++a) {
+      T* out = places_[i].block + a * length;
+      const T* row = basis_ + neighbour[a] * width_;
+      for (int64_t b = 0; b < size; ++b) out[b] = row[neighbour[b]];
+      for (int64_t b = size; b < length; ++b) out[b] = 0;
+    }
+  }
+
+  void compute_block(int64_t i) {
+    const int32_t* neighbour = graph_.neighbour.data() + graph_.starts[i];
+    const int64_t size = graph_.size(i), length = places_[i].length;
+    T* block = places_[i].block;
+    const auto row = [&](int64_t a) { return basis_ + neighbour[std::min(a, size - 1)] * width_; };
+    std::fill_n(block, size * length, T(0));
+    for (int64_t a = 0; a < size; a += 2) {
+      for (int64_t b = a / 4 * 4; b < size; b += 4) {
+        const T *left[2] = {row(a), row(a + 1)};
+        const T *right[4] = {row(b), row(b + 1), row(b + 2), row(b + 3)};
+        T products[2][4];
+        dot_2x4(left, right, width_, products);
+        for (int64_t r = a; r < std::min(a + 2, size); ++r)
+          for (int64_t c = b; c < std::min(b + 4, size); ++c)
+            block[r * length + c] = block[c * length + r] = products[r - a][c - b];
+      }
+    }
+  }
+};
+
+}  // namespace concord

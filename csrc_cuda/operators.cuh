@@ -1,0 +1,110 @@
+// From tensors to launches. Device and Tensor are parameters, so that the tests can run this very
+// code on the host. A Device offers resident_blocks, can_cooperate, launch and launch_cooperative.
+#pragma once
+
+#include <algorithm>
+
+#include "collect.cuh"
+#include "products.cuh"
+#include "sweep.cuh"
+
+namespace concord {
+
+constexpr int kBlockThreads = 256;
+constexpr int kBlockWarps = kBlockThreads / kWarp;
+
+// No more blocks than can run at once: the kernels stride, and a grid barrier requires it.
+template <typename Device, typename Args>
+unsigned grid_for(Device& device, void (*kernel)(Args), int64_t threads) {
+  const int64_t wanted = (threads + kBlockThreads - 1) / kBlockThreads;
+  return unsigned(std::clamp<int64_t>(wanted, 1, device.resident_blocks(kernel, kBlockThreads)));
+}
+
+template <typename Device, typename Args>
+void launch(Device& device, void (*kernel)(Args), int64_t threads, const Args& args) {
+  if (threads > 0) device.launch(kernel, grid_for(device, kernel, threads), kBlockThreads, args);
+}
+
+// A block's barrier is far cheaper than the grid's, so a problem gets one block to itself unless
+// its classes can occupy more warps and the batch leaves blocks idle.
+template <typename T, typename Classes, typename Device>
+void launch_sweep(Device& device, const ScheduledArgs<T, Classes>& args, int64_t edges) {
+  const auto on_grid = sweep_kernel<T, Classes, GridTeam>;
+  const int64_t problems = args.sweep.problems;
+  const int64_t class_size = edges / std::max<int64_t>(problems * args.classes.count, 1);
+  // The first classes of a greedy colouring are a few times the mean.
+  const int64_t warps = std::min(4 * class_size, args.sweep.p / 2);
+  const unsigned blocks = grid_for(device, on_grid, warps * kWarp);
+  if (device.can_cooperate() && class_size > kBlockWarps && problems < blocks)
+    device.launch_cooperative(on_grid, blocks, kBlockThreads, args);
+  else
+    launch(device, sweep_kernel<T, Classes, BlockTeam>, problems * kBlockThreads, args);
+}
+
+template <typename T, typename Tensor>
+struct Operators {
+  using In = const Tensor&;
+
+  static T* real(In tensor) { return tensor.template data_ptr<T>(); }
+  static int64_t* index(In tensor) { return tensor.template data_ptr<int64_t>(); }
+
+  template <typename Device>
+  static void multiply(Device& device, In basis, In state, In values, In row_starts, In column,
+                       In variable) {
+    const MultiplyArgs<T> args{real(basis), real(values), real(state),
+                               {index(row_starts), index(column), index(variable)},
+                               basis.size(0), basis.size(1)};
+    launch(device, multiply_kernel<T>, basis.numel(), args);
+  }
+
+  template <typename Device>
+  static void sample(Device& device, In basis, In state, In row, In column, In out) {
+    const SampleArgs<T> args{real(basis), real(state), index(row), index(column), real(out),
+                             out.numel(), basis.size(1)};
+    launch(device, sample_kernel<T>, out.numel() * kWarp, args);
+  }
+
+  // The leading arguments of the three operators below.
+  static SweepArgs<T> sweep_args(In basis, In state, In values, In lam, In table, In row_starts,
+                                 In column, In variable, int64_t p, bool is_covariance,
+                                 int64_t penalty, int64_t diagonal, double gamma) {
+    return {real(basis), real(lam), real(table), real(state), real(values),
+            {index(row_starts), index(column), index(variable)},
+            basis.size(0) / p, p, basis.size(1), is_covariance,
+            {int32_t(penalty), int32_t(diagonal), gamma}};
+  }
+
+  template <typename Device>
+  static void sweep(Device& device, const SweepArgs<T>& args, In first, In second, In order,
+                    In starts) {
+    const ListedClasses classes{index(first), index(second), index(order), index(starts),
+                                (starts.numel() - 1) / args.problems};
+    launch_sweep(device, ScheduledArgs<T, ListedClasses>{args, classes}, order.numel());
+  }
+
+  template <typename Device>
+  static void circle_sweep(Device& device, const SweepArgs<T>& args) {
+    const CircleClasses classes{args.p, args.p % 2 ? args.p : args.p - 1};
+    const int64_t edges = args.problems * (args.p * (args.p - 1) / 2);
+    launch_sweep(device, ScheduledArgs<T, CircleClasses>{args, classes}, edges);
+  }
+
+  template <typename Device>
+  static void update_diagonal(Device& device, const SweepArgs<T>& args) {
+    launch(device, diagonal_kernel<T>, args.problems * args.p * kWarp, args);
+  }
+
+  template <typename Device>
+  static void collect(Device& device, In tile, In scores, In partners, In first, In second,
+                      int64_t row_start, int64_t column_start, int64_t p) {
+    const CollectArgs<T> args{real(tile), real(scores), index(partners), index(first), index(second),
+                              first.numel(), tile.size(0), tile.size(1), tile.size(2),
+                              row_start, column_start, p, scores.size(1)};
+    launch(device, blank_known_kernel<T>, args.known, args);
+    launch(device, feed_rows_kernel<T>, args.problems * args.rows * kWarp, args);
+    if (row_start != column_start)
+      launch(device, feed_columns_kernel<T>, args.problems * args.columns, args);
+  }
+};
+
+}  // namespace concord

@@ -1,0 +1,67 @@
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from concord_torch._input import dataset
+from concord_torch._kernels.native import NativeBackend
+from concord_torch._kernels.plain import PlainBackend
+from concord_torch._problem import forms
+
+DATA = Path(os.environ.get("CONCORD_TORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not DATA.is_dir():
+        pytest.skip("the reference data sets are absent; set CONCORD_TORCH_DATA to their folder")
+
+    @functools.cache
+    def read(name):
+        if name == "embeddings":
+            return np.load(DATA / "embeddings.npy").astype(np.float64)
+        if name == "leukemia-4433":
+            return read("leukemia").iloc[:, :4433]
+        return pd.read_csv(next(DATA.glob(f"{name}.csv*")))
+
+    return read
+
+
+@pytest.fixture(params=["covariance", "data"])
+def form(request, monkeypatch):
+    """Runs a test in each form of the problem, whatever the shape of its data."""
+    monkeypatch.setattr(dataset, "_prefers_covariance", lambda *_: request.param == "covariance")
+    return request.param
+
+
+@pytest.fixture
+def use_backend(monkeypatch):
+    return lambda backend: monkeypatch.setattr(forms, "backend_for", lambda device: backend)
+
+
+@pytest.fixture(params=["blocks", "rows", "plain"])
+def backend(request, use_backend):
+    """The compiled kernels with and without their blocks of S, and plain torch."""
+    chosen = {
+        "blocks": NativeBackend(),
+        "rows": NativeBackend(block_bytes=0),
+        "plain": PlainBackend(),
+    }[request.param]
+    use_backend(chosen)
+    return chosen
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

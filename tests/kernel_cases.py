@@ -1,0 +1,96 @@
+"""Small tasks for comparing backends, on any device."""
+
+import torch
+
+from concord_torch._kernels.operands import DiagonalKind, PenaltyKind, Shortlists, Tile
+from concord_torch._kernels.pattern import Pattern, Symmetric
+from concord_torch._kernels.schedules import colour_schedule
+from concord_torch._problem.forms import CovarianceForm, DataForm
+from concord_torch._problem.penalty import Penalty
+from concord_torch._problem.problem import Problem
+
+# name: (problems, p, n, pairs). No n is a multiple of the warp size.
+SHAPES = {
+    "odd p": (1, 11, 37, "random"),
+    "even p": (1, 12, 5, "random"),
+    "hub": (1, 40, 33, "star"),
+    "wide classes": (1, 71, 7, "chain"),
+    "no edges": (1, 30, 9, "none"),
+    "circle, odd": (1, 19, 6, "all"),
+    "circle, even": (1, 20, 6, "all"),
+    "circle, batch": (2, 6, 6, "all"),
+    "batch with empty classes": (4, 7, 35, "uneven"),
+    "batch of wide classes": (2, 70, 5, "chain"),
+}
+RULES = {
+    "mcp": (PenaltyKind.MCP, 1.2, DiagonalKind.CONCORD),
+    "scad": (PenaltyKind.SCAD, 2.2, DiagonalKind.CONCORD),
+    "symlasso": (PenaltyKind.L1, 0.0, DiagonalKind.SYMLASSO),
+    "newton": (PenaltyKind.L1, 0.0, DiagonalKind.NEWTON),
+    "frozen": (PenaltyKind.L1, 0.0, DiagonalKind.FROZEN),
+}
+
+
+def make_pattern(problems, p, pairs, generator):
+    complete = Pattern.complete(p, problems, torch.device("cpu"))
+    i, j, chance = complete.first, complete.second, torch.rand(len(complete), generator=generator)
+    return complete.select(
+        {
+            "random": chance < 0.4,
+            "star": (i == 3) | (j == 3),
+            "chain": j == i + 1,
+            "none": chance < 0,
+            "all": chance >= 0,
+            "uneven": chance < i // p / problems,
+        }[pairs]
+    )
+
+
+def make_task(shape, is_covariance, dtype=torch.float64, rule=None, device="cpu"):
+    """A task, and values that are far from its optimum."""
+    problems, p, n, pairs = SHAPES[shape]
+    generator = torch.Generator().manual_seed(p)
+    data = torch.randn(problems, p, n, generator=generator, dtype=torch.float64) / n**0.5
+    data *= 0.5 + torch.rand(problems, p, 1, generator=generator)
+    pattern = make_pattern(problems, p, pairs, generator)
+    noise = torch.rand(pattern.nodes + len(pattern), generator=generator, dtype=torch.float64)
+    edges = (noise[pattern.nodes :] - 0.5) * (noise[pattern.nodes :] > 0.3) / 3
+    omega = Symmetric(pattern, torch.cat([1 + noise[: pattern.nodes], edges]).to(dtype)).to(device)
+    stacked = (data @ data.mT if is_covariance else data).to(device, dtype)
+    variance = data.square().sum(2).flatten().to(device, dtype)
+    form = (CovarianceForm if is_covariance else DataForm)(stacked, variance)
+    kind, gamma, diagonal = RULES.get(rule, (PenaltyKind.L1, 0.0, DiagonalKind.CONCORD))
+    weight = 1 / omega.diagonal if rule == "frozen" else None
+    ridge = 0.0 if rule == "symlasso" else 0.05
+    problem = Problem(form, Penalty(0.1, kind, gamma), ridge, diagonal, weight)
+    return problem.restricted_to(omega.pattern), omega.values
+
+
+def assert_same_sweep(backend, reference, *case, device="cpu", **keywords):
+    results = []
+    for which, where in ((backend, device), (reference, "cpu")):
+        task, values = make_task(*case, device=where, **keywords)
+        schedule = colour_schedule(task.pattern, task.rows.p)
+        swept = which.descend(task, values, schedule, 0.0, 1).values
+        assert not torch.equal(swept, values)
+        results.append([swept.cpu(), which.evaluate(task, swept).gradient.cpu()])
+    tolerance = 1e-12 if values.dtype == torch.float64 else 2e-5
+    torch.testing.assert_close(*results, atol=tolerance, rtol=tolerance)
+
+
+def assert_collects_the_worst(backend, dtype, device="cpu"):
+    problems, p, length, floor = 2, 45, 3, 1.5
+    generator = torch.Generator().manual_seed(0)
+    matrix = torch.randn(problems, p, p, generator=generator, dtype=dtype)
+    matrix = matrix + matrix.mT
+    known = make_pattern(problems, p, "random", generator)
+    omega = Symmetric(known, torch.ones(known.nodes + len(known))).to(device)
+    scores = torch.full((problems * p, length), floor, dtype=dtype, device=device)
+    shortlists = Shortlists(scores, torch.full_like(scores, -1, dtype=torch.int64))
+    for top, bottom, left, right in ((0, 8, 8, p), (8, p, 8, p), (0, 8, 0, 8)):
+        piece = matrix[:, top:bottom, left:right].clone().to(device)
+        backend.collect(Tile(piece, top, left, p), omega.pattern, shortlists)
+    sizes = torch.block_diag(*matrix).abs() * (known.coo(omega.values.cpu()).to_dense() == 0)
+    best, partners = sizes.topk(length, dim=1)
+    assert torch.equal(shortlists.scores.cpu(), best.clamp(min=floor))
+    assert torch.equal(shortlists.partners.cpu(), partners.masked_fill(best < floor, -1))

@@ -1,0 +1,170 @@
+import copy
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import loggers
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning_model import TRAIN, VALIDATION, Model, run
+from reference import dense
+from torch.utils.data import DataLoader
+
+import concord_torch as ct
+from concord_torch.lightning import GraphLogger
+
+
+def assert_graph_of(graph, model, data):
+    expected = ct.fit(model.encoder(data).detach().double(), 0.2)
+    assert graph.n_samples == len(data)
+    np.testing.assert_allclose(dense(graph.omega), dense(expected.omega), atol=2e-3)
+
+
+@pytest.mark.parametrize(("on", "data"), [("train", TRAIN), ("validation", VALIDATION)])
+@pytest.mark.parametrize("features", [None, lambda outputs: outputs["z"]])
+def test_it_logs_the_graph_of_the_layer(on, data, features, tmp_path):
+    callback, model = (
+        GraphLogger("encoder", 0.2, on=on, features=features, save_dir=tmp_path),
+        Model(0),
+    )
+    first, second = run([callback], model).logger.rows
+    graph = callback.graphs["encoder"]
+    assert_graph_of(graph, model, data)
+    assert "graph/encoder/overlap" not in first
+    assert second == {
+        "step": 10,
+        "graph/encoder/edges": graph.n_edges,
+        "graph/encoder/density": graph.n_edges / 28,
+        "graph/encoder/max_degree": max(dict(graph.to_networkx().degree).values()),
+        "graph/encoder/components": len(set(graph.components.tolist())),
+        "graph/encoder/lam": 0.2,
+        "graph/encoder/overlap": 1,
+    }
+    assert ct.load(tmp_path / f"encoder-{on}-00000010.npz").objective == graph.objective
+    assert not model.encoder._forward_hooks
+
+
+@pytest.mark.parametrize(
+    ("options", "steps"),
+    [
+        ({"every_n_epochs": 2}, [10, 20]),
+        ({"every_n_steps": 7}, [7, 14]),
+        ({"every_n_steps": 7, "on": "validation"}, [10, 15]),
+    ],
+)
+def test_schedules(options, steps):
+    trainer = run([GraphLogger("encoder", 0.2, **options)], max_epochs=4)
+    assert [row["step"] for row in trainer.logger.rows] == steps
+
+
+def test_several_layers_and_validate():
+    callback = GraphLogger(["encoder", "head"], 0.2)
+    watcher = GraphLogger("encoder", on="validation", n_edges=3, every_n_epochs=9)
+    trainer = run([callback, watcher], max_epochs=1)
+    assert trainer.callback_metrics["graph/head/edges"] == 0 < callback.graphs["encoder"].n_edges
+    assert not watcher.graphs
+    trainer.validate(Model(), DataLoader(VALIDATION, batch_size=7), verbose=False)
+    assert watcher.graphs["encoder"].n_edges == 3
+
+
+def test_tokens_with_a_mask():
+    tokens = TRAIN[:64].view(16, 4, 6)
+    callback, model = GraphLogger("encoder", 0.2, mask=lambda batch: batch[..., 0] > 0), Model(0)
+    run([callback], model, train=tokens)
+    assert_graph_of(callback.graphs["encoder"], model, tokens[tokens[..., 0] > 0])
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_the_weights_are_bit_identical(precision):
+    plain, watched = (
+        run(callbacks, precision=precision).model.state_dict()
+        for callbacks in ([], [GraphLogger("encoder", 0.2, every_n_steps=2)])
+    )
+    torch.testing.assert_close(plain, watched, rtol=0, atol=0)
+
+
+def test_a_compiled_model():
+    callback, model = GraphLogger("encoder", 0.2, on="validation"), Model(0)
+    run([callback], torch.compile(model, backend="aot_eager"))
+    assert_graph_of(callback.graphs["encoder"], model, VALIDATION)
+
+
+def test_copies_of_the_model_do_not_feed_the_graph():
+    def use_copies(trainer, model, *_):
+        for twin in (copy.deepcopy(model.encoder), pickle.loads(pickle.dumps(model.encoder))):
+            twin(TRAIN)
+
+    callback = GraphLogger("encoder", 0.2)
+    run([LambdaCallback(on_train_batch_end=use_copies), callback])
+    assert callback.graphs["encoder"].n_samples == len(TRAIN)
+
+
+def test_a_wrong_name_lists_the_right_ones():
+    model = Model()
+    with pytest.raises(ValueError, match="no layer 'decoder'.*'encoder', 'head'"):
+        run([GraphLogger(["encoder", "decoder"], 0.2)], model)
+    assert not model.encoder._forward_hooks
+
+
+def test_non_finite_activations_warn_and_training_goes_on():
+    spoiled = VALIDATION.index_fill(0, torch.tensor([20]), torch.nan)
+    callback = GraphLogger("encoder", 0.2, on="validation")
+    with pytest.warns(ct.ConcordWarning, match="non-finite"):
+        assert run([callback], validation=spoiled).global_step == 10
+    assert callback.graphs["encoder"].n_samples == 16
+    with pytest.warns(ct.ConcordWarning, match="non-finite|logs no graph"):
+        assert not run([callback], validation=VALIDATION * torch.inf).logger.rows
+
+
+def test_it_resumes_from_a_checkpoint(tmp_path):
+    def watch():
+        return GraphLogger("encoder", 0.2, every_n_steps=7)
+
+    whole = run([watch()], Model(0), max_epochs=3).logger.rows
+    saver = ModelCheckpoint(tmp_path)
+    run([watch(), saver], Model(0), enable_checkpointing=True)
+    resumed = run([callback := watch()], Model(0), max_epochs=3, resume=saver.best_model_path)
+    assert resumed.logger.rows == whole[1:]
+    assert "graph/encoder/overlap" in whole[1]
+    assert callback.graphs["encoder"].n_samples == 16 * 6 + 1
+
+
+def test_a_state_of_version_1_loads():
+    callback = GraphLogger("encoder", 0.2)
+    state = torch.load(Path(__file__).parent / "stored" / "callback-v1.pt", weights_only=True)
+    callback.load_state_dict(state)
+    torch.testing.assert_close(callback.state_dict(), state)
+
+
+def test_tensorboard(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    logger = loggers.TensorBoardLogger(tmp_path)
+    run([GraphLogger("encoder", 0.2)], logger=logger)
+    events = EventAccumulator(logger.log_dir).Reload()
+    assert [image.step for image in events.Images("graph/encoder/matrix")] == [5, 10]
+    assert events.Scalars("graph/encoder/edges")[0].value > 0
+
+
+def test_wandb(tmp_path, monkeypatch):
+    for name, value in {
+        "ERROR_REPORTING": "false",
+        "CACHE_DIR": tmp_path,
+        "DATA_DIR": tmp_path,
+    }.items():
+        monkeypatch.setenv(f"WANDB_{name}", str(value))
+    wandb = pytest.importorskip("wandb")
+    run([GraphLogger("encoder", 0.2)], logger=loggers.WandbLogger(save_dir=tmp_path, offline=True))
+    wandb.finish()
+    assert len(list(tmp_path.glob("wandb/offline-*/**/*.png"))) == 2
+
+
+def test_mlflow(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    pytest.importorskip("mlflow")
+    logger = loggers.MLFlowLogger(tracking_uri=(tmp_path / "runs").as_uri())
+    run([GraphLogger("encoder", 0.2)], logger=logger)
+    assert len(logger.experiment.get_metric_history(logger.run_id, "graph/encoder/edges")) == 2
+    assert len(list(tmp_path.glob("**/graph/encoder/matrix/*.png"))) == 2
