@@ -61,6 +61,10 @@ def _decode(content: bytes, encoding: str | None) -> str:
             raise ValueError(
                 f"it is not {encoding} at byte {error.start}; pass its --encoding"
             ) from error
+        row = content.count(b"\n", 0, error.start) + 1
+        if b"\0" not in content and not content.decode(errors="ignore").isascii():
+            message = f"row {row} is not UTF-8, as other parts are; mend it, or pass --encoding"
+            raise ValueError(message) from error
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
             warn(
@@ -68,7 +72,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
             )
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError("it is not text, Parquet, .npy or .pt; save the table as CSV")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"row {row} has a zero byte, so it is not text; save the table as CSV")
     return text
 
 

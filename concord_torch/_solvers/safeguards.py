@@ -78,7 +78,7 @@ def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, t
                 'levels off. Drop duplicates, raise lam, add a ridge, or use penalty="l1".'
             )
     # On a ray to infinity the gradient fades as 1 / ω_ii, which would pass for convergence.
-    limit = max(0.1 / tol, 1e3) ** 2
+    limit = min(max(0.1 / tol, 1e3), 1e7) ** 2
     is_bounded = problem.ridge or problem.diagonal == DiagonalKind.FROZEN
     if not is_bounded and scale.max() > limit and _has_flat_directions(problem):
         raise NoMinimumError(

@@ -16,6 +16,7 @@ from .._input import scalars
 from .._input.dataset import from_moments
 from .._input.matrices import read_init
 from .._input.options import Options
+from .._input.tables import read_table
 from .._kernels.pattern import Symmetric
 from .._kernels.precision import full_precision
 from .._problem.moments import Moments, correlation_of
@@ -146,7 +147,7 @@ def _square(omega: Symmetric) -> Tensor:
 
 
 def _read_mask(allowed: Any) -> Tensor:
-    mask = torch.as_tensor(allowed)
+    mask = read_table(allowed, "allowed").values
     if mask.ndim != 2 or mask.shape[0] != mask.shape[1] or ((mask != 0) & (mask != 1)).any():
         raise ValueError(
             f"allowed must be a boolean (p, p) mask, not {mask.dtype} of shape {tuple(mask.shape)}"

@@ -1,0 +1,80 @@
+"""The Python side must not assume the CPU. With the default device set to "meta", a tensor made
+without device= has no data and mixes with nothing, as a CPU tensor would not with a GPU's."""
+
+import pytest
+import torch
+from reference import correlated
+from watchers import HostCopies
+
+import concord_torch as ct
+from concord_torch._kernels.plain import PlainBackend
+from concord_torch._kernels.precision import full_precision
+
+X = correlated(40, 12)
+LAM = torch.full((12, 12), 0.3, dtype=X.dtype)
+MASK = torch.eye(12).bool().flip(0)
+HOLED = X.masked_fill(X > 4, torch.nan)
+
+
+def backward(make_loss):
+    z = X.clone().requires_grad_()
+    make_loss(z).backward()
+    return z.grad
+
+
+USES = {
+    **{
+        s: lambda s=s: ct.fit(X, 0.3, solver=s).precision
+        for s in ("cd", "pcd", "ista", "fista", "newton")
+    },
+    "all pairs": lambda: ct.fit(X, 0.3, working_set=False).edge_weight,
+    "matrix lam": lambda: ct.fit(X, LAM, ridge=0.1, free=[(0, 1)], init=LAM).edge_index,
+    "covariance": lambda: ct.fit(covariance=X.T @ X, lam=0.3).omega,
+    "batch": lambda: ct.fit(X.view(2, 20, 12), 0.3)[1].components,
+    "stream": lambda: ct.fit(iter(X.split(9)), 0.3).omega,
+    "ebic": lambda: ct.fit(X).omega,
+    "cv": lambda: ct.path(X, [0.6, 0.3, 0.05]).select("cv", folds=2).omega,
+    "stability": lambda: ct.stability(X, 0.3, n_subsamples=2).frequency,
+    "scad": lambda: ct.fit(X, 0.3, penalty="scad").omega,
+    "symlasso": lambda: ct.fit(X, 0.3, loss="symlasso").omega,
+    "space": lambda: ct.fit(X, 0.6, loss="space").omega,
+    "impute": lambda: ct.fit(HOLED, 0.3, missing="impute").omega,
+    "joint": lambda: ct.fit_joint(X.split(20), 0.3, 0.1)[0].omega,
+    "sparsenet": lambda: ct.sparsenet(X[:, 1:], X[:, 0], [0.3], [3]).coef,
+    "gradient": lambda: backward(lambda z: ct.fit(z, 0.3).edge_weight.sum()),
+    "gain": lambda: backward(ct.nn.ConcordRegularizer(0.3, MASK, decay=0.9)),
+    "l1": lambda: backward(ct.nn.ConcordRegularizer(0.3, mode="l1")),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_no_stray_tensors_and_no_copies_to_the_host(use, form, use_backend):
+    use_backend(PlainBackend())
+    with torch.device("meta"), HostCopies() as copies:
+        result = USES[use]()
+    assert result.device == X.device
+    assert max(copies.sizes) <= 3  # a number for each problem or lam
+
+
+def test_the_gaussian_loss_makes_no_stray_tensors():
+    with torch.device("meta"):
+        assert ct.refit(ct.fit(X, 0.3, loss="gaussian"), X).device == X.device
+
+
+def test_both_checks_can_fail():
+    with torch.device("meta"), HostCopies() as copies, pytest.raises(RuntimeError, match="device"):
+        X.cpu() + torch.ones(12)
+    assert max(copies.sizes) == X.numel()
+
+
+def test_autocast_and_fast_products_do_not_reach_the_solver():
+    expected = ct.fit(X.float(), 0.2)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu"):
+            with full_precision(X.device):
+                assert torch.get_float32_matmul_precision() == "highest"
+            assert torch.equal(ct.fit(X.float(), 0.2).omega.values(), expected.omega.values())
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")

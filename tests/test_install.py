@@ -1,0 +1,63 @@
+"""Builds the package as pip does, with build isolation, and uses what was installed."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+USE = """
+import sys, concord_torch as ct
+from concord_torch._kernels import cuda_build, native_abi
+X = ct.datasets.ar2(200, 20).X
+assert ct.fit(X, 0.2).converged and ct.fit(X, 0.2, loss="gaussian").converged
+assert ct.__file__.startswith(sys.argv[1]) and (cuda_build.sources() / "library.cu").exists()
+assert str(cuda_build.sources()).startswith(sys.argv[1]) and cuda_build.cache_folder()
+extras = {"pandas", "sklearn", "matplotlib", "networkx", "lightning", "pyarrow", "torch_sparse"}
+assert not extras & set(sys.modules)
+print("compiled" if native_abi.library() else "plain")
+"""
+
+pytestmark = pytest.mark.timeout(600)
+
+
+def run(*command, cwd=None, **environment):
+    done = subprocess.run(
+        command, cwd=cwd, env={**os.environ, **environment}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+@pytest.fixture
+def clone(tmp_path):
+    junk = shutil.ignore_patterns(
+        ".*", "*.so", "*.egg-info", "__pycache__", "build", "dist", "*venv*"
+    )
+    return shutil.copytree(ROOT, tmp_path / "clone", ignore=junk)
+
+
+def install_and_use(source, target, **environment):
+    pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-cache-dir"
+    run(*pip, "--target", target, source, **environment)
+    return run(sys.executable, "-c", USE, target, cwd=target)
+
+
+def test_from_an_sdist(clone, tmp_path):
+    run(sys.executable, "-m", "build", "--sdist", cwd=clone)
+    done = install_and_use(next(clone.glob("dist/*.tar.gz")), tmp_path / "site")
+    assert (done.stdout, done.stderr) == ("compiled\n", "")
+
+
+def test_from_a_git_url_with_no_compiler(clone, tmp_path):
+    identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
+    for step in (["init"], ["add", "."], [*identity, "commit", "-m", "test"]):
+        run("git", *step, cwd=clone)
+    done = install_and_use(
+        f"git+{clone.as_uri()}", tmp_path / "site", CC="/nowhere", CXX="/nowhere"
+    )
+    assert done.stdout == "plain\n"
+    assert done.stderr.count("installed without its CPU kernels") == 1
