@@ -36,7 +36,6 @@ def check(source: Path, output: Path | None, plot: Path | None) -> None:
         if plot.suffix.lower() not in PICTURE_FORMATS:
             raise ValueError(f"--plot {plot} must end in one of {', '.join(PICTURE_FORMATS)}")
         require("matplotlib", "plot")
-        require("networkx", "plot")
 
 
 def write(graph: Graph, output: Path | None, plot: Path | None) -> None:

@@ -1,0 +1,55 @@
+"""All solvers side by side, and the cost of a path."""
+
+from functools import partial
+
+from harness import arguments, load, table, timed, verdict
+
+import concord_torch as ct
+
+CASES = [
+    ("AR(2) 2000 × 1000", 0.1),
+    ("stocks", 0.1),
+    ("embeddings", 0.05),
+    ("golub", 0.6),
+    ("leukemia-4433", 0.45),
+]
+VARIANTS = {
+    **{solver: {"solver": solver} for solver in ("auto", "cd", "pcd", "newton")},
+    **{
+        f"{solver}, {step}": {"solver": solver, "step": step}
+        for solver in ("ista", "fista")
+        for step in ("constant", "previous", "bb")
+    },
+    "pcd, all pairs": {"solver": "pcd", "working_set": False},
+}
+
+
+def column(X, lam):
+    calls = [partial(ct.fit, X, lam, **options) for options in VARIANTS.values()]
+    results = timed(*calls[:4], repeats=7) + timed(*calls[4:], repeats=1)
+    for _, graph in results:
+        assert graph.converged and abs(graph.objective / results[0][1].objective - 1) < 1e-6
+    return [f"{seconds:.3f} ({graph.n_iter})" for seconds, graph in results]
+
+
+def path_row(name, X, lam):
+    (cold, _), (path, _) = timed(
+        partial(ct.fit, X, lam), partial(ct.path, X, lam_min=lam), repeats=9
+    )
+    return (
+        f"{name}, down to {lam}",
+        f"{path:.2f}",
+        f"{path / cold:.1f}",
+        f"5, {verdict(path <= 5 * cold)}",
+    )
+
+
+if __name__ == "__main__":
+    data = arguments(__doc__).data
+    problems = [(name, load(data, name), lam) for name, lam in CASES]
+    table(["20-point path", "seconds", "cold fits", "target"], [path_row(*one) for one in problems])
+    columns = [column(X, lam) for _, X, lam in problems]
+    table(
+        ["seconds (iterations)", *(f"{name}, {lam}" for name, lam in CASES)],
+        zip(VARIANTS, *columns),
+    )

@@ -1,0 +1,32 @@
+"""Runs each example as a user would."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+EXPECTED = {
+    "quickstart": r"\+0\.\d\d  mean texture -- worst texture",
+    "hub_genes": r"simulated_\d+ +\d+ +\d+",
+    "embedding_dimensions": r"32 nodes, 64 edges",
+    "shape_representations": r"no edge allowed +accuracy 0\.9",
+    "watch_training": r"Graph\(32 nodes",
+    "portfolio": r"CONCORD +0\.\d+ +0\.1",
+    "many_variables": r"10000 nodes.*F1 0\.6",
+}
+
+
+def test_every_example_is_listed():
+    assert {file.stem for file in EXAMPLES.glob("*.py")} == {*EXPECTED, "digits"}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_example(name, tmp_path):
+    done = subprocess.run(
+        [sys.executable, EXAMPLES / f"{name}.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert re.search(EXPECTED[name], done.stdout), done.stdout
