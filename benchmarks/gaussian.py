@@ -20,7 +20,8 @@ import concord_torch as ct
 GOAL = 1e-5
 R_PROGRAM = """
 a <- commandArgs(TRUE); p <- as.integer(a[2]); S <- matrix(readBin(a[1], "double", p * p), p)
-t <- system.time(g <- glasso::glasso(S, as.numeric(a[3]), thr = as.numeric(a[4]), penalize.diagonal = FALSE))
+lam <- as.numeric(a[3]); tol <- as.numeric(a[4])
+t <- system.time(g <- glasso::glasso(S, lam, thr = tol, penalize.diagonal = FALSE))
 writeBin(c(t[[3]], g$wi), a[1])
 """
 

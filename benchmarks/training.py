@@ -104,6 +104,11 @@ def enlarged_batches(count):
     return [(images[pick], digits.TRAIN.labels[pick]) for pick in picks]
 
 
+def weighted(mode, weight):
+    regularizer = ct.nn.ConcordRegularizer(LAM, mode=mode)
+    return lambda z: weight * regularizer(z)
+
+
 def stepper(regularizer, batches):
     model, batches = Wide(regularizer), iter(batches)
     optimizer = model.configure_optimizers()
@@ -132,15 +137,15 @@ def epoch(make_callbacks, batches):
 
 def cost():
     batches = enlarged_batches(300)
-    modes = ("gain", "l1")
-    regularizers = [None, *(ct.nn.ConcordRegularizer(LAM, mode=mode) for mode in modes)]
+    settings = [("gain", 1), ("gain", 10), ("l1", 0.03)]
+    regularizers = [None, *(weighted(mode, weight) for mode, weight in settings)]
     plain, *others = (
         s / 10 for s, _ in timed(*(stepper(one, batches) for one in regularizers), repeats=30)
     )
-    for mode, seconds in zip(modes, others):
+    for (mode, weight), seconds in zip(settings, others):
         extra = seconds / plain - 1
         yield (
-            f"{mode}, on a step of {plain * 1e3:.0f} ms",
+            f"{mode}, weight {weight}, on a step of {plain * 1e3:.0f} ms",
             f"{extra:+.0%}",
             f"25%, {verdict(extra <= 0.25)}",
         )

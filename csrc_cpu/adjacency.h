@@ -23,7 +23,9 @@ struct Adjacency {
   // Takes edges [begin, end) of the order, and numbers the nodes from first_node.
   Adjacency(const Edges& edges, const int64_t* order, int64_t begin, int64_t end,
             int64_t first_node, int64_t nodes)
-      : links(end - begin), starts(nodes + 1), variable(nodes + 2 * (end - begin)),
+      : links(end - begin),
+        starts(nodes + 1),
+        variable(nodes + 2 * (end - begin)),
         neighbour(variable.size()) {
     std::vector<int32_t> size(nodes, 1);
     for (int64_t k = begin; k < end; ++k) {
@@ -39,7 +41,8 @@ struct Adjacency {
     }
     for (size_t k = 0; k < links.size(); ++k) {
       const Link& link = links[k];
-      const int64_t in_i = starts[link.i] + link.place_in_i, in_j = starts[link.j] + link.place_in_j;
+      const int64_t in_i = starts[link.i] + link.place_in_i,
+                    in_j = starts[link.j] + link.place_in_j;
       neighbour[in_i] = link.j;
       neighbour[in_j] = link.i;
       variable[in_i] = variable[in_j] = nodes + int64_t(k);

@@ -13,7 +13,9 @@ template <typename T>
 class Collector {
  public:
   Collector(const Tile& tile, const Edges& known)
-      : tile_(tile), known_(known), scores_(static_cast<T*>(tile.scores)),
+      : tile_(tile),
+        known_(known),
+        scores_(static_cast<T*>(tile.scores)),
         on_diagonal_(tile.row_start == tile.column_start) {}
 
   void run(int threads) {

@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <limits>
-#include <new>
 #include <vector>
 
 #include "anderson.h"
@@ -11,33 +10,48 @@
 
 namespace concord {
 
-// One problem of the batch. It works in double, whatever the precision T of its input.
+constexpr double kDiverged = 1e30;
+
+// One problem of the batch. The values and the objective are in double, whatever T is.
 template <typename T>
 class CoordinateDescent {
  public:
   CoordinateDescent(const Rows& rows, const Edges& edges, const Schedule& schedule,
                     const Descent& task, int64_t problem, int64_t block_bytes, int threads)
-      : task_(task), rules_(task.rules), p_(rows.p), first_node_(problem * rows.p),
-        all_nodes_(rows.nodes), order_(schedule.order),
-        begin_(edges_before(edges, first_node_)), end_(edges_before(edges, first_node_ + p_)),
+      : task_(task),
+        rules_(task.rules),
+        p_(rows.p),
+        first_node_(problem * rows.p),
+        all_nodes_(rows.nodes),
+        order_(schedule.order),
+        begin_(edges_before(edges, first_node_)),
+        end_(edges_before(edges, first_node_ + p_)),
         graph_(edges, order_, begin_, end_, first_node_, p_),
         states_(rows, first_node_, graph_, block_bytes, threads),
-        values_(p_ + end_ - begin_), lam_(end_ - begin_), nodes_(p_), shares_(p_) {
+        values_(p_ + end_ - begin_),
+        lam_(end_ - begin_),
+        nodes_(p_),
+        shares_(p_) {
     const T* table = static_cast<const T*>(task.nodes) + 4 * first_node_;
-    for (int64_t i = 0; i < p_; ++i, table += 4) nodes_[i] = {table[0], table[1], table[2], table[3]};
-    for (size_t k = 0; k < values_.size(); ++k) values_[k] = static_cast<T*>(task.values)[source(k)];
+    for (int64_t i = 0; i < p_; ++i, table += 4)
+      nodes_[i] = {table[0], table[1], table[2], table[3]};
+    for (size_t k = 0; k < values_.size(); ++k)
+      values_[k] = static_cast<T*>(task.values)[source(k)];
     for (size_t k = 0; k < lam_.size(); ++k)
       lam_[k] = static_cast<const T*>(task.lam)[source(p_ + k) - all_nodes_];
     if (order_) plan_stages(schedule.starts + problem * schedule.classes, schedule.classes);
   }
 
-  // Stops early once it has done about max_work multiply-adds, so that Python can see Ctrl-C.
+  int64_t work_per_sweep() const { return states_.work_per_sweep(); }
+
+  // Stops early once it has done about max_work multiply-adds.
   void run(int64_t max_work, int64_t& sweeps, double& residual) {
-    const int64_t limit = std::min(task_.max_sweeps, max_work / states_.work_per_sweep() + 1);
+    const int64_t limit = std::min(task_.max_sweeps, max_work / work_per_sweep() + 1);
     Anderson anderson(values_.size());
     rebuild();
     anderson.restart(values_.data());
     std::vector<double> landmark = values_;
+    double earlier_residual = kDiverged;
     for (sweeps = 1;; ++sweeps) {
       residual = sweep();
       // The residuals seen during a sweep are stale, so they only say when to look properly.
@@ -45,7 +59,14 @@ class CoordinateDescent {
       if (residual <= task_.tol || sweeps >= limit || !(residual < kDiverged)) break;
       if (!anderson.record(values_.data())) continue;
       extrapolate(anderson);
-      if (sweeps % kStridePeriod == 0) stride(landmark);
+      if (sweeps % kStridePeriod == 0) {
+        if (residual >= earlier_residual && residual < rounding_level()) {
+          residual = task_.tol;  // nothing more can be had; the caller measures what was reached
+          break;
+        }
+        earlier_residual = residual;
+        stride(landmark);
+      }
       anderson.restart(values_.data());
     }
     for (size_t k = 0; k < values_.size(); ++k)
@@ -57,7 +78,7 @@ class CoordinateDescent {
     int64_t begin, end;
     bool shared;
   };
-  static constexpr double kDiverged = 1e30;
+  static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
   static constexpr int64_t kStridePeriod = 4 * Anderson::kDepth;
   static constexpr int64_t kSmallestSharedClass = 64;
   const Descent& task_;
@@ -86,8 +107,10 @@ class CoordinateDescent {
     for (int64_t c = 0; c < classes; ++c) {
       const Stage stage{starts[c] - begin_, starts[c + 1] - begin_,
                         starts[c + 1] - starts[c] >= kSmallestSharedClass};
-      if (!stage.shared && !stages_.empty() && !stages_.back().shared) stages_.back().end = stage.end;
-      else stages_.push_back(stage);
+      if (!stage.shared && !stages_.empty() && !stages_.back().shared)
+        stages_.back().end = stage.end;
+      else
+        stages_.push_back(stage);
     }
   }
 
@@ -151,6 +174,12 @@ class CoordinateDescent {
     return worst;
   }
 
+  double rounding_level() const {
+    double largest = 0;
+    for (int64_t i = 0; i < p_; ++i) largest = larger(largest, values_[i] * nodes_[i].curvature);
+    return 30 * kEpsilon * largest;
+  }
+
   double exact_residual() const {
     double worst = 0;
     for (int64_t k = 0; k < end_ - begin_; ++k)
@@ -171,7 +200,7 @@ class CoordinateDescent {
     for (const double share : shares_) total += share;
     for (size_t k = 0; k < lam_.size(); ++k) {
       const double value = values_[p_ + k];
-      const Node<double> &i = nodes_[graph_.links[k].i], &j = nodes_[graph_.links[k].j];
+      const Node<double>&i = nodes_[graph_.links[k].i], &j = nodes_[graph_.links[k].j];
       total += 2 * penalty_value(std::fabs(value), lam_[k], rules_) +
                (i.weight * j.shift + j.weight * i.shift) * value * value / 2;
     }
@@ -181,10 +210,11 @@ class CoordinateDescent {
   // Keeps the values if they improve on best, the objective at from, and goes back to from if not.
   bool keep_if_better(const double* from, double& best) {
     // Both kinds of leap assume that no edge changes its sign.
-    for (size_t k = p_; k < values_.size(); ++k) values_[k] = values_[k] * from[k] > 0 ? values_[k] : 0;
+    for (size_t k = p_; k < values_.size(); ++k)
+      values_[k] = values_[k] * from[k] > 0 ? values_[k] : 0;
     rebuild();
     const double reached = objective();
-    if (reached <= best + 1e-15 * std::fabs(best)) {
+    if (reached <= best + 2 * kEpsilon * std::sqrt(p_) + 1e-15 * std::fabs(best)) {
       best = reached;
       return true;
     }
@@ -212,31 +242,5 @@ class CoordinateDescent {
     landmark = here;
   }
 };
-
-template <typename T>
-void descend(const Rows& rows, const Edges& edges, const Schedule& schedule, Descent& task,
-             int threads) {
-  constexpr int64_t kWorkPerCall = 600'000'000;
-  const int64_t problems = rows.nodes / rows.p;
-  if (problems == 1) {
-    CoordinateDescent<T>(rows, edges, schedule, task, 0, task.block_bytes, threads)
-        .run(kWorkPerCall, task.sweeps, task.residual);
-    return;
-  }
-  std::vector<int64_t> sweeps(problems, -1);
-  std::vector<double> residuals(problems);
-#pragma omp parallel for num_threads(threads) schedule(dynamic)
-  for (int64_t problem = 0; problem < problems; ++problem) {
-    try {
-      CoordinateDescent<T>(rows, edges, schedule, task, problem, task.block_bytes / 8, 1)
-          .run(kWorkPerCall / problems, sweeps[problem], residuals[problem]);
-    } catch (const std::bad_alloc&) {
-      // An exception may not leave a parallel region; the -1 left in sweeps reports it below.
-    }
-  }
-  if (*std::min_element(sweeps.begin(), sweeps.end()) < 0) throw std::bad_alloc();
-  task.sweeps = *std::max_element(sweeps.begin(), sweeps.end());
-  task.residual = *std::max_element(residuals.begin(), residuals.end());
-}
 
 }  // namespace concord

@@ -15,7 +15,8 @@ namespace concord {
 // is linear, so what remains is isotonic regression.
 class FuseThreshold {
  public:
-  explicit FuseThreshold(int count) : pull(count), order_(count), sums_(count), starts_(count + 1) {}
+  explicit FuseThreshold(int count)
+      : pull(count), order_(count), sums_(count), starts_(count + 1) {}
   std::vector<double> pull;
 
   void apply(double fuse) {
@@ -36,7 +37,8 @@ class FuseThreshold {
       }
     }
     for (int pool = 0; pool < pools; ++pool)
-      for (int rank = starts_[pool]; rank < starts_[pool + 1]; ++rank) pull[order_[rank]] = level(pool);
+      for (int rank = starts_[pool]; rank < starts_[pool + 1]; ++rank)
+        pull[order_[rank]] = level(pool);
   }
 
  private:
@@ -50,9 +52,14 @@ class FusedSweeps {
  public:
   FusedSweeps(const Rows& rows, const Edges& edges, const Schedule& schedule, const Fused& task,
               int threads)
-      : task_(task), schedule_(schedule), p_(rows.p), size_(p_ + edges.count),
-        count_(int(rows.nodes / p_)), threads_(threads),
-        graph_(edges, schedule.order, 0, edges.count, 0, p_), values_(count_ * size_) {
+      : task_(task),
+        schedule_(schedule),
+        p_(rows.p),
+        size_(p_ + edges.count),
+        count_(int(rows.nodes / p_)),
+        threads_(threads),
+        graph_(edges, schedule.order, 0, edges.count, 0, p_),
+        values_(count_ * size_) {
     for (int c = 0; c < count_; ++c) {
       for (int64_t k = 0; k < size_; ++k) value(c, k) = given(task.trail, c * size_ + source(k));
       states_.emplace_back(rows, c * p_, graph_, task.block_bytes / count_, threads);
@@ -64,7 +71,8 @@ class FusedSweeps {
     std::vector<FuseThreshold> scratch(threads_, FuseThreshold(count_));
     for (int64_t sweep = 1; sweep <= task_.sweeps; ++sweep) {
       for (int64_t c = 0; c < schedule_.classes; ++c)
-        in_parallel(schedule_.starts[c], schedule_.starts[c + 1], scratch, &FusedSweeps::update_edge);
+        in_parallel(schedule_.starts[c], schedule_.starts[c + 1], scratch,
+                    &FusedSweeps::update_edge);
       in_parallel(0, p_, scratch, &FusedSweeps::update_node);
       T* out = static_cast<T*>(task_.trail) + sweep * count_ * size_;
       for (int c = 0; c < count_; ++c)
@@ -106,7 +114,8 @@ class FusedSweeps {
     const double lam = given(task_.lam, schedule_.order[k]);
     for (int c = 0; c < count_; ++c) {
       const double pull = block.pull[c];
-      const double next = std::copysign(shrink(std::fabs(pull), curvature, lam, {kL1, kConcord, 0}), pull);
+      const double next =
+          std::copysign(shrink(std::fabs(pull), curvature, lam, {kL1, kConcord, 0}), pull);
       if (next == value(c, p_ + k)) continue;
       states_[c].push(i, j, place_in_i, next - value(c, p_ + k));
       states_[c].push(j, i, place_in_j, next - value(c, p_ + k));

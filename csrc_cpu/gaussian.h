@@ -15,7 +15,11 @@ namespace concord {
 class ColumnDescent {
  public:
   ColumnDescent(const Gaussian& task, int threads)
-      : t_(task), p_(task.p), threads_(p_ * p_ > kParallelWork ? threads : 1), old_(p_), solved_(p_) {}
+      : t_(task),
+        p_(task.p),
+        threads_(p_ * p_ > kParallelWork ? threads : 1),
+        old_(p_),
+        solved_(p_) {}
 
   void update(int64_t j) {
     double* theta = t_.theta + j * p_;
@@ -62,10 +66,13 @@ class ColumnDescent {
     for (int64_t k = 0; k < p_; ++k) {
       if (k == j) continue;
       const double g = row[k] + s * solved_[k];
-      const double off = theta[k] ? std::fabs(g + std::copysign(lam[k], theta[k])) : std::fabs(g) - lam[k];
+      const double off =
+          theta[k] ? std::fabs(g + std::copysign(lam[k], theta[k])) : std::fabs(g) - lam[k];
       worst = larger(worst, off);
-      if (theta[k]) active_.push_back(k);
-      else if (off > 0) violators_.emplace_back(-off, k);
+      if (theta[k])
+        active_.push_back(k);
+      else if (off > 0)
+        violators_.emplace_back(-off, k);
     }
     const size_t count = std::min(violators_.size(), std::max(kNewcomers, active_.size()));
     std::partial_sort(violators_.begin(), violators_.begin() + count, violators_.end());
@@ -101,7 +108,7 @@ class ColumnDescent {
 
   // W - w w' / pivot + s u u', where u is solved with -1 in place j.
   void update_inverse(double s, double pivot) {
-    const double *__restrict w = old_.data(), *__restrict u = solved_.data();
+    const double* __restrict w = old_.data(), * __restrict u = solved_.data();
 #pragma omp parallel for num_threads(threads_) schedule(static)
     for (int64_t r = 0; r < p_; ++r) {
       double* __restrict row = t_.inverse + r * p_;

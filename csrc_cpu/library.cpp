@@ -1,8 +1,8 @@
 // The C interface that Python loads with ctypes. It needs neither torch nor Python to compile.
 #include <new>
 
+#include "batch.h"
 #include "collect.h"
-#include "descent.h"
 #include "fused.h"
 #include "gaussian.h"
 #include "products.h"

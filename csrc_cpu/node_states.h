@@ -19,23 +19,27 @@ class NodeStates {
  public:
   NodeStates(const Rows& rows, int64_t first_node, const Adjacency& graph, int64_t block_bytes,
              int threads)
-      : graph_(graph), basis_(static_cast<const T*>(rows.basis) + first_node * rows.width),
-        width_(rows.width), is_covariance_(rows.is_covariance), places_(graph.nodes()) {
+      : graph_(graph),
+        basis_(static_cast<const T*>(rows.basis) + first_node * rows.width),
+        width_(rows.width),
+        is_covariance_(rows.is_covariance),
+        places_(graph.nodes()) {
     int64_t limit = is_covariance_ ? width_ / 2 : 2 * width_;
-    while (limit > 0 && block_entries(limit) * int64_t(sizeof(T)) > block_bytes) limit = limit * 3 / 4;
+    while (limit > 0 && block_entries(limit) * int64_t(sizeof(T)) > block_bytes)
+      limit = limit * 3 / 4;
     blocks_ = allocate<T>(block_entries(limit));
     int64_t state_size = 0;
     for (int64_t i = 0; i < graph.nodes(); ++i) {
       places_[i].length = padded(graph.size(i) <= limit ? graph.size(i) : width_);
-      state_size += places_[i].length;
+      state_size += spaced(places_[i].length);
       work_ += places_[i].length * graph.size(i);
     }
-    states_ = allocate<double>(state_size);
+    states_ = allocate<T>(state_size);
     T* block = blocks_.get();
-    double* state = states_.get();
+    T* state = states_.get();
     for (int64_t i = 0; i < graph.nodes(); ++i) {
       places_[i].state = state;
-      state += places_[i].length;
+      state += spaced(places_[i].length);
       places_[i].block = graph.size(i) <= limit ? block : nullptr;
       if (places_[i].block) block += graph.size(i) * places_[i].length;
     }
@@ -55,16 +59,18 @@ class NodeStates {
   }
 
   // Records that omega_ij grew by change.
-  void push(int64_t i, int64_t j, int64_t place, double change) {
+  [[gnu::always_inline]] void push(int64_t i, int64_t j, int64_t place, double change) {
     const Place& node = places_[i];
-    if (node.block) padded_axpy(node.state, change, node.block + place * node.length, node.length);
-    else axpy(node.state, change, basis_ + j * width_, width_);
+    if (node.block)
+      padded_axpy(node.state, T(change), node.block + place * node.length, node.length);
+    else
+      axpy(node.state, T(change), basis_ + j * width_, width_);
   }
 
   void rebuild(const double* values) {
 #pragma omp parallel for num_threads(threads_) schedule(dynamic, 32)
     for (int64_t i = 0; i < graph_.nodes(); ++i) {
-      std::fill_n(places_[i].state, places_[i].length, 0.0);
+      std::fill_n(places_[i].state, places_[i].length, T(0));
       for (int64_t place = 0; place < graph_.size(i); ++place) {
         const int64_t slot = graph_.starts[i] + place;
         const double value = values[graph_.variable[slot]];
@@ -87,7 +93,7 @@ class NodeStates {
 
  private:
   struct Place {
-    double* state;
+    T* state;
     T* block;
     int64_t length;
   };
@@ -98,9 +104,12 @@ class NodeStates {
   int threads_;
   std::vector<Place> places_;
   Buffer<T> blocks_;
-  Buffer<double> states_;
+  Buffer<T> states_;
 
-  static int64_t padded(int64_t size) { return (size + 3) / 4 * 4; }
+  static int64_t padded(int64_t size) { return (size + kLanes<T> - 1) / kLanes<T> * kLanes<T>; }
+
+  // Rows a power of two apart would compete for the same few cache sets.
+  static int64_t spaced(int64_t length) { return length % 32 ? length : length + 2 * kLanes<T>; }
 
   int64_t block_entries(int64_t limit) const {
     int64_t total = 0;
@@ -128,8 +137,8 @@ class NodeStates {
     std::fill_n(block, size * length, T(0));
     for (int64_t a = 0; a < size; a += 2) {
       for (int64_t b = a / 4 * 4; b < size; b += 4) {
-        const T *left[2] = {row(a), row(a + 1)};
-        const T *right[4] = {row(b), row(b + 1), row(b + 2), row(b + 3)};
+        const T* left[2] = {row(a), row(a + 1)};
+        const T* right[4] = {row(b), row(b + 1), row(b + 2), row(b + 3)};
         T products[2][4];
         dot_2x4(left, right, width_, products);
         for (int64_t r = a; r < std::min(a + 2, size); ++r)

@@ -35,6 +35,7 @@ struct Descent {
   Rules rules;
   double tol;
   int64_t max_sweeps, block_bytes;
+  int64_t screen;   // see screened.h
   int64_t sweeps;   // out
   double residual;  // out
 };

@@ -1,7 +1,7 @@
 // Omega times the basis, and entries of Omega S read off that product.
 #pragma once
 
-#include <algorithm>
+#include <vector>
 
 #include "adjacency.h"
 #include "vectors.h"
@@ -10,7 +10,10 @@ namespace concord {
 
 template <typename T>
 void multiply(const Rows& rows, const Edges& edges, const T* values, T* state, int threads) {
-  const Adjacency graph(edges, nullptr, 0, edges.count, 0, rows.nodes);
+  std::vector<int64_t> held;
+  for (int64_t edge = 0; edge < edges.count; ++edge)
+    if (values[rows.nodes + edge] != 0) held.push_back(edge);
+  const Adjacency graph(edges, held.data(), 0, held.size(), 0, rows.nodes);
   const T* basis = static_cast<const T*>(rows.basis);
   const int64_t width = rows.width;
   const bool worthwhile = int64_t(graph.variable.size()) * width > kParallelWork;
@@ -24,18 +27,18 @@ void multiply(const Rows& rows, const Edges& edges, const T* values, T* state, i
     // Four sources to a pass, so that the row is loaded and stored a quarter as often.
     T factor[4];
     const T* source[4];
-    int held = 0;
+    int ready = 0;
     for (int64_t slot = graph.starts[i] + 1; slot < graph.starts[i + 1]; ++slot) {
-      factor[held] = values[graph.variable[slot]];
-      source[held] = basis + graph.neighbour[slot] * width;
-      if (factor[held] == 0 || ++held < 4) continue;
+      factor[ready] = values[rows.nodes + held[graph.variable[slot] - rows.nodes]];
+      source[ready] = basis + graph.neighbour[slot] * width;
+      if (++ready < 4) continue;
       const T *a = source[0], *b = source[1], *c = source[2], *d = source[3];
       const T fa = factor[0], fb = factor[1], fc = factor[2], fd = factor[3];
 #pragma omp simd
       for (int64_t k = 0; k < width; ++k) row[k] += fa * a[k] + fb * b[k] + fc * c[k] + fd * d[k];
-      held = 0;
+      ready = 0;
     }
-    for (int k = 0; k < held; ++k) axpy(row, factor[k], source[k], width);
+    for (int k = 0; k < ready; ++k) axpy(row, factor[k], source[k], width);
   }
 }
 
@@ -48,7 +51,7 @@ void sample(const Rows& rows, const Edges& at, const T* state, T* out, int threa
 #pragma omp parallel for num_threads(threads) schedule(static) if (worthwhile)
   for (int64_t k = 0; k < at.count; ++k) {
     const T* row = state + at.first[k] * width;
-    out[k] = rows.is_covariance ? row[at.second[k] % rows.p]
+    out[k] = rows.is_covariance ? row[rows.nodes == rows.p ? at.second[k] : at.second[k] % rows.p]
                                 : dot(row, basis + at.second[k] * width, width);
   }
 }

@@ -42,10 +42,14 @@ struct Step {
 };
 
 template <typename T>
-CONCORD_RULE T larger(T a, T b) { return a > b ? a : b; }
+CONCORD_RULE T larger(T a, T b) {
+  return a > b ? a : b;
+}
 
 template <typename T>
-CONCORD_RULE T smaller(T a, T b) { return a < b ? a : b; }
+CONCORD_RULE T smaller(T a, T b) {
+  return a < b ? a : b;
+}
 
 template <typename T>
 CONCORD_RULE T penalty_value(T size, T lam, const Rules& rules) {
@@ -90,6 +94,7 @@ CONCORD_RULE T shrink(T pull, T curvature, T lam, const Rules& rules) {
 
 template <typename T>
 CONCORD_RULE Step<T> penalised_step(T value, T gradient, T curvature, T lam, const Rules& rules) {
+  if (rules.penalty == kL1 && value == 0 && std::fabs(gradient) <= lam) return {0, 0};
   const T pull = curvature * value - gradient;
   const T residual =
       value == 0

@@ -8,11 +8,13 @@ namespace concord {
 // Below this many multiply-adds, waking a thread costs more than it saves.
 constexpr int64_t kParallelWork = 1 << 15;
 
-template <typename A, typename B>
-inline A dot(const A* __restrict a, const B* __restrict b, int64_t length) {
-  A total = 0;
+template <typename T>
+constexpr int kLanes = 32 / sizeof(T);
+
+template <typename T>
+inline T dot(const T* __restrict a, const T* __restrict b, int64_t length) {
   const int64_t half = length / 2;
-  A other = 0;
+  T total = 0, other = 0;
 #pragma omp simd reduction(+ : total, other)
   for (int64_t k = 0; k < half; ++k) {
     total += a[k] * b[k];
@@ -22,19 +24,19 @@ inline A dot(const A* __restrict a, const B* __restrict b, int64_t length) {
   return total + other;
 }
 
-template <typename A, typename B>
-inline void axpy(A* __restrict target, A factor, const B* __restrict source, int64_t length) {
+template <typename T>
+inline void axpy(T* __restrict target, T factor, const T* __restrict source, int64_t length) {
 #pragma omp simd
   for (int64_t k = 0; k < length; ++k) target[k] += factor * source[k];
 }
 
-// For short rows padded to a multiple of 4, where a remainder loop would dominate.
-template <typename B>
-inline void padded_axpy(double* __restrict target, double factor, const B* __restrict source,
+// For short rows padded to whole vectors, where a remainder loop would dominate.
+template <typename T>
+inline void padded_axpy(T* __restrict target, T factor, const T* __restrict source,
                         int64_t length) {
-  for (int64_t k = 0; k < length; k += 4) {
+  for (int64_t k = 0; k < length; k += kLanes<T>) {
 #pragma omp simd
-    for (int lane = 0; lane < 4; ++lane) target[k + lane] += factor * source[k + lane];
+    for (int lane = 0; lane < kLanes<T>; ++lane) target[k + lane] += factor * source[k + lane];
   }
 }
 

@@ -62,8 +62,10 @@ void dispatch(std::initializer_list<at::Tensor> tensors, Body body) {
     TORCH_CHECK(tensor.device() == lead.device() && tensor.is_contiguous(),
                 "concord_torch: operands must be contiguous and on one GPU");
   Gpu gpu(lead.device());
-  if (lead.scalar_type() == at::kDouble) body(concord::Operators<double, at::Tensor>(), gpu);
-  else body(concord::Operators<float, at::Tensor>(), gpu);
+  if (lead.scalar_type() == at::kDouble)
+    body(concord::Operators<double, at::Tensor>(), gpu);
+  else
+    body(concord::Operators<float, at::Tensor>(), gpu);
 }
 
 void multiply(In basis, In state, In values, In row_starts, In column, In variable) {
@@ -77,8 +79,8 @@ void sample(In basis, In state, In row, In column, In out) {
            [&](auto ops, Gpu& gpu) { ops.sample(gpu, basis, state, row, column, out); });
 }
 
-#define SWEEP_PARAMETERS                                                                        \
-  In basis, In state, In values, In lam, In table, In row_starts, In column, In variable,       \
+#define SWEEP_PARAMETERS                                                                  \
+  In basis, In state, In values, In lam, In table, In row_starts, In column, In variable, \
       int64_t p, bool is_covariance, int64_t penalty, int64_t diagonal, double gamma
 #define SWEEP_TENSORS basis, state, values, lam, table, row_starts, column, variable
 #define SWEEP_ARGS ops.sweep_args(SWEEP_TENSORS, p, is_covariance, penalty, diagonal, gamma)

@@ -51,16 +51,16 @@ struct Operators {
   template <typename Device>
   static void multiply(Device& device, In basis, In state, In values, In row_starts, In column,
                        In variable) {
-    const MultiplyArgs<T> args{real(basis), real(values), real(state),
-                               {index(row_starts), index(column), index(variable)},
+    const MultiplyArgs<T> args{real(basis),   real(values),
+                               real(state),   {index(row_starts), index(column), index(variable)},
                                basis.size(0), basis.size(1)};
     launch(device, multiply_kernel<T>, basis.numel(), args);
   }
 
   template <typename Device>
   static void sample(Device& device, In basis, In state, In row, In column, In out) {
-    const SampleArgs<T> args{real(basis), real(state), index(row), index(column), real(out),
-                             out.numel(), basis.size(1)};
+    const SampleArgs<T> args{real(basis), real(state), index(row),   index(column),
+                             real(out),   out.numel(), basis.size(1)};
     launch(device, sample_kernel<T>, out.numel() * kWarp, args);
   }
 
@@ -68,9 +68,16 @@ struct Operators {
   static SweepArgs<T> sweep_args(In basis, In state, In values, In lam, In table, In row_starts,
                                  In column, In variable, int64_t p, bool is_covariance,
                                  int64_t penalty, int64_t diagonal, double gamma) {
-    return {real(basis), real(lam), real(table), real(state), real(values),
+    return {real(basis),
+            real(lam),
+            real(table),
+            real(state),
+            real(values),
             {index(row_starts), index(column), index(variable)},
-            basis.size(0) / p, p, basis.size(1), is_covariance,
+            basis.size(0) / p,
+            p,
+            basis.size(1),
+            is_covariance,
             {int32_t(penalty), int32_t(diagonal), gamma}};
   }
 
@@ -97,9 +104,10 @@ struct Operators {
   template <typename Device>
   static void collect(Device& device, In tile, In scores, In partners, In first, In second,
                       int64_t row_start, int64_t column_start, int64_t p) {
-    const CollectArgs<T> args{real(tile), real(scores), index(partners), index(first), index(second),
-                              first.numel(), tile.size(0), tile.size(1), tile.size(2),
-                              row_start, column_start, p, scores.size(1)};
+    const CollectArgs<T> args{real(tile),    real(scores),  index(partners), index(first),
+                              index(second), first.numel(), tile.size(0),    tile.size(1),
+                              tile.size(2),  row_start,     column_start,    p,
+                              scores.size(1)};
     launch(device, blank_known_kernel<T>, args.known, args);
     launch(device, feed_rows_kernel<T>, args.problems * args.rows * kWarp, args);
     if (row_start != column_start)

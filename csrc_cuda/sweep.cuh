@@ -81,7 +81,8 @@ __device__ void update_edge(const SweepArgs<T>& a, int64_t origin, Pair pair) {
   const T forward = read(a, origin, pair.i, pair.j), backward = read(a, origin, pair.j, pair.i);
   const T old = *value;
   const T next = edge_step(old, forward, backward, node_of(a, pair.i), node_of(a, pair.j),
-                           a.lam[pair.edge], a.rules).value;
+                           a.lam[pair.edge], a.rules)
+                     .value;
   __syncwarp();  // every lane has read before any lane writes
   if (next == old) return;
   if (lane() == 0) *value = next;
@@ -116,7 +117,8 @@ __global__ void sweep_kernel(ScheduledArgs<T, Classes> args) {
         update_edge(a, b * a.p, args.classes.pair(b, c, k));
       Team::sync();
     }
-    for (int64_t i = Team::warp(); i < a.p; i += Team::warps()) update_node(a, b * a.p, b * a.p + i);
+    for (int64_t i = Team::warp(); i < a.p; i += Team::warps())
+      update_node(a, b * a.p, b * a.p + i);
   }
 }
 

@@ -13,7 +13,9 @@ constexpr int kWarp = 32;
 constexpr unsigned kAllLanes = 0xffffffffu;
 
 __device__ inline int lane() { return threadIdx.x % kWarp; }
-__device__ inline int64_t thread_in_grid() { return int64_t(blockIdx.x) * blockDim.x + threadIdx.x; }
+__device__ inline int64_t thread_in_grid() {
+  return int64_t(blockIdx.x) * blockDim.x + threadIdx.x;
+}
 __device__ inline int64_t threads_in_grid() { return int64_t(gridDim.x) * blockDim.x; }
 
 // Every lane gets the same bits, since each exchange adds the same two numbers on both sides.

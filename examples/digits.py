@@ -1,4 +1,4 @@
-"""A small classifier of scikit-learn's handwritten digits (Alpaydin and Kaynak), for the examples."""
+"""A small classifier of scikit-learn's digits (Alpaydin and Kaynak), for the examples."""
 
 from collections import OrderedDict, namedtuple
 

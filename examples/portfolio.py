@@ -1,4 +1,4 @@
-"""Minimum-variance portfolios, rebalanced monthly (Khare, Oh and Rajaratnam, supplement M.3 to M.5).
+"""Monthly minimum-variance portfolios (Khare, Oh and Rajaratnam, supplement M.3 to M.5).
 
 The prices are those of 20 S&P 500 stocks that skfolio ships. Trading costs are left out.
 """

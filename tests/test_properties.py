@@ -55,7 +55,7 @@ def test_the_covariance_gives_the_graph_of_its_data(seed):
 
 
 def test_the_objective_falls_from_check_to_check(seed):
-    objectives = [one["objective"] for one in ct.fit(correlated(30, 60, seed), 0.1).history]
+    objectives = [one["objective"] for one in ct.fit(correlated(30, 90, seed), 0.1).history]
     assert len(objectives) > 2
     assert objectives == sorted(objectives, reverse=True)
 

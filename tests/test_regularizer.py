@@ -147,7 +147,7 @@ def test_a_non_finite_batch_is_skipped_by_grad_scaler_and_forgotten(bad):
     optimizer, scaler = torch.optim.SGD(layer.parameters(), lr=0.1), torch.amp.GradScaler("cpu")
     regularizer(layer(Z.float()))
     before = copy.deepcopy((layer.state_dict(), regularizer.state_dict()))
-    loss = regularizer(layer(Z.float()) + torch.where(Z == Z[3, 2], bad, 0))
+    loss = regularizer(layer(Z.float()) + torch.where(Z[3, 2] == Z, bad, 0))
     scaler.scale(loss).backward()
     scaler.step(optimizer)
     assert not loss.isfinite()

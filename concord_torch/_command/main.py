@@ -46,6 +46,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("interrupted")
         return 130
     except EXPECTED_FAILURES as error:
+        if isinstance(error, OSError) and error.filename:
+            _say(f"error: {error.filename}: {error.strerror}")
+        else:
+            _say(f"error: {error}")
+        return 130
+    except EXPECTED_FAILURES as error:
         is_file_error = isinstance(error, OSError) and error.filename
         _say(f"error: {f'{error.filename}: {error.strerror}' if is_file_error else error}")  # type: ignore[attr-defined]
         return 1

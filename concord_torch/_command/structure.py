@@ -30,7 +30,7 @@ def find(rows: list[Row], request: Request) -> Structure:
     width = Counter(len(row.cells) for row in reversed(with_numbers)).most_common(1)[0][0]
     rows = _without_margins(rows, width)
     if len(rows[0].cells) == width - 1 and len(rows) > 1 and any(map(is_text, rows[0].cells)):
-        # R leaves out the name of the label column, and some programs end data rows with a delimiter.
+        # R gives the label column no name, and some programs end data rows with a delimiter.
         has_labels = any(row.cells[-1] for row in rows[1:])
         rows[0] = Row(rows[0].number, ["", *rows[0].cells] if has_labels else [*rows[0].cells, ""])
     rows = _without_empty_columns([_of_width(row, width) for row in rows])
@@ -87,8 +87,8 @@ def _without_margins(rows: list[Row], width: int) -> list[Row]:
 def _of_width(row: Row, width: int) -> Row:
     if len(row.cells) < width or any(row.cells[width:]):
         raise ValueError(
-            f"row {row.number}, column {min(len(row.cells), width) + 1}: the row has {len(row.cells)} "
-            f"cells, and the others have {width}; mend it, or pass --delimiter or --skip-rows"
+            f"row {row.number}, column {min(len(row.cells), width) + 1}: the row has "
+            f"{len(row.cells)} cells, and the others have {width}; mend it, or pass --delimiter"
         )
     return Row(row.number, row.cells[:width]) if len(row.cells) > width else row
 
@@ -122,9 +122,7 @@ def _is_header(rows: list[Row], labels: int) -> bool:
     if len(counted) > 2 and any(
         counted == [str(k + s) for k in range(len(counted))] for s in (0, 1)
     ):
-        warn(
-            f"row {first.number} counts the columns, and is taken as the header; if it is data, pass --no-header"
-        )
+        warn(f"row {first.number} is taken as the header; if it is data, pass --no-header")
         return True
     stands_out = are_whole and len(numbers) > 1 and len(set(counted)) == len(counted)
     stands_out = stands_out and not any(
@@ -135,8 +133,8 @@ def _is_header(rows: list[Row], labels: int) -> bool:
     if names or (stands_out and below):
         place = labels + (names or numbers)[0]
         raise ValueError(
-            f"row {first.number}, column {place + 1}: {first.cells[place]!r} could be a name or data; "
-            "pass --header or --no-header"
+            f"row {first.number}, column {place + 1}: {first.cells[place]!r} could be a name or "
+            "data; pass --header or --no-header"
         )
     return False
 

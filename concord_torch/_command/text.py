@@ -67,9 +67,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
             raise ValueError(message) from error
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
-            warn(
-                "the file is not UTF-8, and is read as Windows-1252; if names look wrong, pass --encoding"
-            )
+            warn("read as Windows-1252, not being UTF-8; if names look wrong, pass --encoding")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1

@@ -73,8 +73,8 @@ def align(form: Form, group: Any) -> None:
     with together(group):
         if not same_sketch(first, own):
             raise ValueError(
-                'its data differs from that of rank 0. Pass the same X everywhere, or rows="sharded" '
-                "if each rank holds its own rows."
+                "its data differs from that of rank 0. Pass the same X everywhere, or "
+                'rows="sharded" if each rank holds its own rows.'
             )
     if not _is_identical(group, form.stacked):
         for tensor in (form.stacked, form.variance):
@@ -98,9 +98,10 @@ class SharedScanner(Scanner):
         return tiles[self._rank :: self._size]
 
     def merged(self, shortlists: Shortlists) -> Shortlists:
-        """Each rank merges the lists of a slice of the nodes, so traffic does not grow with ranks."""
+        """Each rank merges a slice of the nodes, so its traffic does not grow with the ranks."""
         nodes, length = shortlists.scores.shape
-        best = keep_best(*map(self._gather_own_slice, shortlists), length)
+        scores, partners = map(self._gather_own_slice, shortlists)
+        best = keep_best(scores, partners, length)
         return Shortlists(*(self._join_slices(part.contiguous())[:nodes] for part in best))
 
     def _gather_own_slice(self, table: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class Fitter:
             if self.options.loss in ("gaussian", "space"):  # their gradient there is S itself
                 omega = Symmetric(omega.pattern, torch.ones_like(omega.values))
             elif self._free is not None:
-                omega = self.solve(torch.inf).omega
+                omega = self.solve(torch.inf).omega.without_zeros()
             omega = omega if self._free is None else omega.widened(self._free)
             state = form.backend.multiply(form.rows, omega)
             return float(
@@ -71,7 +71,8 @@ class Fitter:
 
     def fit(self, lam: float | Tensor, start: Symmetric | None) -> Solution:
         """A fit on its own, with its progress bar and its checkpoints."""
-        checkpoint, earlier = None, ()
+        checkpoint = None
+        earlier: tuple[Round, ...] = ()
         if self.options.checkpoint is not None:
             problem = methods.problem_of(self.form, self.penalty(lam), self.options)
             checkpoint = Checkpoint(self.options.checkpoint, problem, self.options.group)
@@ -90,7 +91,8 @@ class Fitter:
         return ProgressBar(is_leader(self.options.group) and self.options.progress, label)
 
     def _solver_settings(self, **extra: Any) -> Settings:
-        return Settings(self.tol, self.max_iter, self.options.working_set, self.scanner, **extra)
+        working_set = methods.uses_working_set(self.form, self.options)
+        return Settings(self.tol, self.max_iter, working_set, self.scanner, **extra)
 
     def _solve(self, lam: float | Tensor, start: Symmetric | None, settings: Settings) -> Solution:
         with solving(self.form.device):

@@ -15,6 +15,8 @@ from .._solvers.newton import ProximalNewton
 from .._solvers.proximal_gradient import ProximalGradient
 from .._solvers.solution import Settings, Solution
 
+SMALL_P, SMALL_BATCH = 160, 1 << 21
+
 
 def default_max_iter(options: Options) -> int:
     if options.loss in ("gaussian", "space"):
@@ -22,6 +24,12 @@ def default_max_iter(options: Options) -> int:
     if options.solver == "newton":
         return 500
     return 100_000 if options.solver in ("ista", "fista") else 20_000
+
+
+def uses_working_set(form: Form, options: Options) -> bool:
+    """In a small problem, the kernel gets all pairs at once, and does its own scans."""
+    is_small = form.rows.is_covariance and form.p <= SMALL_P and form.stacked.numel() <= SMALL_BATCH
+    return options.working_set and not (is_small and options.solver == "auto")
 
 
 def problem_of(form: Form, penalty: Penalty, options: Options) -> Problem:
@@ -51,5 +59,8 @@ def _inner_solver(options: Options) -> working_set.InnerSolver:
     if options.solver in ("ista", "fista"):
         step = options.step or {"ista": "bb", "fista": "previous"}[options.solver]
         return ProximalGradient(options.solver == "fista", step)
-    descent = CoordinateDescent({"cd": False, "pcd": True}.get(options.solver))
+    coloured = {"cd": False, "pcd": True}.get(options.solver)
+    descent = CoordinateDescent(
+        coloured, may_screen=options.solver == "auto" and options.working_set
+    )
     return ProximalNewton(descent) if options.solver == "newton" else descent

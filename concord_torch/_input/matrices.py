@@ -129,6 +129,8 @@ def read_init(init: Any, form: Form) -> Symmetric | None:
     starts = [_one_start(one, form) for one in (init if is_list else [init])]
     if len(starts) not in (1, form.problems):
         raise ValueError(f"init has {len(starts)} graphs for {form.problems} problems")
+    if form.problems == 1:
+        return starts[0]
     starts *= form.problems // len(starts)
     first = torch.cat([one.pattern.first + b * form.p for b, one in enumerate(starts)])
     second = torch.cat([one.pattern.second + b * form.p for b, one in enumerate(starts)])

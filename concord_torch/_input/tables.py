@@ -151,7 +151,7 @@ def _not_numeric(columns: list[int], names: list[Name] | None, what: str) -> Typ
 
 def _as_tensor(source: Any, names: list[Name] | None, what: str) -> Tensor:
     if isinstance(source, np.ma.MaskedArray):
-        source = source.astype(np.result_type(source.dtype, np.float16)).filled(np.nan)
+        source = np.ma.filled(source.astype(np.result_type(source.dtype, np.float16)), np.nan)
     try:
         array = np.asarray(source)
     except ValueError as error:

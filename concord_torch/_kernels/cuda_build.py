@@ -96,8 +96,8 @@ def _check_tools() -> None:
     home = cpp_extension.CUDA_HOME
     if home is None or not shutil.which("nvcc", path=os.path.join(home, "bin")):
         raise BuildError(
-            f"The CUDA kernels need nvcc, which was not found. Install the CUDA {torch.version.cuda} "
-            "toolkit, set CUDA_HOME to it, and run: concord-torch build-cuda."
+            f"The CUDA kernels need nvcc, which was not found. Install the CUDA "
+            f"{torch.version.cuda} toolkit, set CUDA_HOME to it, and run: concord-torch build-cuda."
         )
     if not architectures():
         raise BuildError(

@@ -45,6 +45,7 @@ class NativeBackend(Backend):
             tol,
             max_sweeps,
             self.block_bytes,
+            task.may_screen and schedule is None,
         )
         abi.call(
             "descend", abi.rows(task.rows), _edges(task.pattern), abi.schedule(schedule), descent

@@ -42,7 +42,7 @@ class Descent(ctypes.Structure):
         *[(name, c_void_p) for name in ("values", "lam", "nodes")],
         ("rules", Rules),
         ("tol", c_double),
-        *[(name, c_int64) for name in ("max_sweeps", "block_bytes", "sweeps")],
+        *[(name, c_int64) for name in ("max_sweeps", "block_bytes", "screen", "sweeps")],
         ("residual", c_double),
     ]
 

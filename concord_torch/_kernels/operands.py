@@ -65,6 +65,7 @@ class Task:
     lam: Tensor
     nodes: Nodes
     rules: Rules
+    may_screen: bool = False  # it is all the pairs of S, and a kernel may sweep just some of them
 
     @cached_property
     def table(self) -> Tensor:

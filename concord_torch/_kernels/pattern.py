@@ -93,6 +93,8 @@ class Pattern:
         return torch.as_tensor(labels, dtype=torch.int64, device=self.device)
 
     def repeated(self, problems: int) -> Pattern:
+        if problems == 1:
+            return self
         offsets = torch.arange(problems, device=self.device)[:, None] * self.nodes
         first, second = (self.first + offsets).flatten(), (self.second + offsets).flatten()
         return Pattern(self.nodes * problems, first, second)
@@ -111,7 +113,7 @@ class Pattern:
         return self.merged(other)[0]
 
     def merged(self, other: Pattern) -> tuple[Pattern, Tensor]:
-        """The union, and the places of this pattern's pairs in it. Fastest if ``other`` is small."""
+        """The union, and where this pattern's pairs are in it. Fastest if ``other`` is small."""
         other = other.select(~self.contains(other))
         places = self.locate(other)
         own = places.bincount(minlength=len(self) + 1)[:-1].add_(1).cumsum(0).sub_(1)
@@ -234,6 +236,11 @@ class Symmetric(NamedTuple):
 
     def widened(self, extra: Pattern) -> Symmetric:
         """The same matrix, with zeros held at the extra pairs."""
-        pattern, places = self.pattern.merged(extra)
+        return self._placed(*self.pattern.merged(extra))
+
+    def within(self, superset: Pattern) -> Symmetric:
+        return self._placed(superset, superset.locate(self.pattern))
+
+    def _placed(self, pattern: Pattern, places: Tensor) -> Symmetric:
         off_diagonal = self.values.new_zeros(len(pattern)).index_copy_(0, places, self.off_diagonal)
         return Symmetric(pattern, torch.cat([self.diagonal, off_diagonal]))

@@ -35,7 +35,7 @@ class Moments(NamedTuple):
         return bool(self.covariance.diagonal().isfinite().all())
 
     def merged(self, other: Moments) -> Moments:
-        """Chan's update. It never subtracts large sums, and keeps a constant column at exactly 0."""
+        """Chan's update. It subtracts no large sums, and keeps a constant column at exactly 0."""
         if self.weight == 0 or other.weight == 0:
             return self if self.weight else other
         weight = self.weight + other.weight

@@ -55,6 +55,8 @@ def _lengths(columns: Tensor) -> Tensor:
     height = max(16, (1 << 18) // columns[..., 0, :].numel())
     if not columns.is_cpu:
         height *= 256
+    if columns.shape[-2] <= height:
+        return columns.square().sum(-2, keepdim=True).sqrt_()
     total = sum(piece.square().sum(-2, keepdim=True) for piece in columns.split(height, dim=-2))
     assert isinstance(total, Tensor)
     return total.sqrt()

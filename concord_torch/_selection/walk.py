@@ -21,7 +21,7 @@ def walk(fitter: Fitter, lams: Sequence[float], label: str = "path") -> Iterator
             start = starts[-1] if starts else None
             if len(starts) == 2 and math.isfinite(lams[k - 2]):
                 reach = (lams[k - 1] - lam) / (lams[k - 2] - lams[k - 1])
-                start = _extrapolated(*starts, min(reach, 1.0))
+                start = _extrapolated(starts[0], starts[1], min(reach, 1.0))
             solution = fitter.solve(lam, start, lams[k + 1] if k + 1 < len(lams) else None)
             starts = [*starts[-1:], solution.omega if solution.lasso is None else solution.lasso]
             (graph,) = fitter.graphs(solution, lam)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,18 +12,22 @@ from .._kernels.backend import Backend
 from .._kernels.operands import Progress, Task
 from .._kernels.schedules import colour_schedule
 
-FEWEST_PAIRS_FOR_THREADS = 5000
+FEWEST_NODES_FOR_THREADS, FEWEST_PAIRS_FOR_THREADS = 256, 5000
 
 
 @dataclass(frozen=True)
 class CoordinateDescent:
     coloured: bool | None  # None takes whichever is faster for the working set
+    may_screen: bool = False
 
     def __call__(
         self, backend: Backend, task: Task, values: Tensor, tol: float, max_steps: int
     ) -> Progress:
         coloured = _colouring_pays(backend, task) if self.coloured is None else self.coloured
         schedule = colour_schedule(task.pattern, task.rows.p) if coloured else None
+        is_complete = 2 * len(task.pattern) == task.pattern.nodes * (task.rows.p - 1)
+        if is_complete and task.rows.is_covariance:
+            task = replace(task, may_screen=self.may_screen)
         total = 0
         while True:  # the kernel comes back now and then, so that Ctrl-C is seen
             values, sweeps, residual = backend.descend(
@@ -39,7 +43,10 @@ def _colouring_pays(backend: Backend, task: Task) -> bool:
     if not backend.has_serial_sweep:
         return True
     is_threaded = torch.get_num_threads() > 1 and task.rows.problems == 1
-    return is_threaded and len(task.pattern) >= FEWEST_PAIRS_FOR_THREADS
+    is_large = (
+        task.rows.p >= FEWEST_NODES_FOR_THREADS and len(task.pattern) >= FEWEST_PAIRS_FOR_THREADS
+    )
+    return is_threaded and is_large
 
 
 def has_diverged(residual: float) -> bool:

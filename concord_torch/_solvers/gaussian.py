@@ -167,7 +167,7 @@ def _best_ahead(covariance: Tensor, lam: Tensor, trail: list[Tensor]) -> _Point:
 def _check_not_diverging(covariance: Tensor, lam: Tensor, point: _Point, tol: float) -> None:
     # On a ray to infinity the gradient fades as 1 / θ_ii, which would pass for convergence.
     free_pairs = int((lam == 0).sum()) - len(lam)
-    may_have_ray = 0 < free_pairs and (
+    may_have_ray = free_pairs > 0 and (
         free_pairs < len(lam) * (len(lam) - 1) or _is_singular(covariance)
     )
     limit = min(max(0.1 / tol, 1e3), 1e7) if may_have_ray else 1e12

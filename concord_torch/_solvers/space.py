@@ -25,7 +25,7 @@ def solve(
     negated.diagonal.fill_(1)
     rounds: list[Round] = []
     while True:
-        # With each column times sqrt(ω_ii), the step in ρ is a weighted lasso with a fixed diagonal.
+        # With each column times sqrt(ω_ii), the step in ρ is a lasso with a fixed diagonal.
         root = diagonal.sqrt()
         lasso = Problem(
             form.rescaled(root), problem.penalty, 0.0, DiagonalKind.FROZEN, 1 / diagonal

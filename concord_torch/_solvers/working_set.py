@@ -70,7 +70,7 @@ def _first_working_set(problem: Problem, start: Symmetric | None, settings: Sett
     omega = problem.empty_graph() if start is None else problem.admissible(start)
     if not settings.working_set:
         safeguards.check_room_for_all_pairs(problem)
-        return omega.widened(Pattern.complete(form.p, form.problems, form.device))
+        return omega.within(Pattern.complete(form.p, form.problems, form.device))
     return omega if problem.penalty.free is None else omega.widened(problem.penalty.free)
 
 

@@ -22,6 +22,7 @@ from .._input import scalars
 from .._input.options import Options
 from ..nn import RunningCovariance
 from . import _hooks, _reports
+from ._collector import Collector
 
 STATE_VERSION = 1
 
@@ -79,8 +80,8 @@ class GraphLogger(Callback):
         self.graphs: dict[str, Graph] = {}
         self._features, self._mask, self._picture = features, mask, picture
         self._save_dir = None if save_dir is None else Path(save_dir)
-        self._options = {"progress": False, **options}
-        self._running = {name: RunningCovariance(feature_dim=feature_dim) for name in self.layers}
+        self._options: dict[str, Any] = {"progress": False, **options}
+        self._collectors = {name: Collector(name, feature_dim) for name in self.layers}
         self._previous_keys: dict[str, Tensor] = {}
         self._handles: list[RemovableHandle] = []
         self._last_step, self._is_leader = 0, True
@@ -96,7 +97,9 @@ class GraphLogger(Callback):
             "version": STATE_VERSION,
             "last_step": self._last_step,
             "previous_keys": dict(self._previous_keys),
-            "running": {name: dict(one.state_dict()) for name, one in self._running.items()},
+            "running": {
+                name: dict(one.running().state_dict()) for name, one in self._collectors.items()
+            },
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -105,8 +108,8 @@ class GraphLogger(Callback):
         self._last_step = state_dict["last_step"]
         self._previous_keys = dict(state_dict["previous_keys"])
         if self._is_leader:  # the checkpoint holds its rows alone, which must count only once
-            for name, one in self._running.items():
-                one.load_state_dict(state_dict["running"][name])
+            for name, one in self._collectors.items():
+                one.running().load_state_dict(state_dict["running"][name])
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._is_leader, self._last_step = trainer.is_global_zero, trainer.global_step
@@ -130,10 +133,10 @@ class GraphLogger(Callback):
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
         self.teardown(trainer, pl_module)
 
-    def on_train_batch_start(self, trainer: Trainer, _: Any, batch: Any, *rest: Any) -> None:  # type: ignore[override]
+    def on_train_batch_start(self, trainer: Trainer, _: Any, batch: Any, *rest: Any) -> None:
         self._begin(batch, self.on == "train" and self._wants_this_epoch(trainer))
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *rest: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *rest: Any) -> None:
         self._end(outputs)
         if self.on == "train" and self.every_n_steps and self._is_step_due(trainer):
             self._report(trainer, module)
@@ -142,10 +145,10 @@ class GraphLogger(Callback):
         if self.on == "train" and not self.every_n_steps and self._wants_this_epoch(trainer):
             self._report(trainer, pl_module)
 
-    def on_validation_batch_start(self, trainer: Trainer, _: Any, batch: Any, *rest: Any) -> None:  # type: ignore[override]
+    def on_validation_batch_start(self, trainer: Trainer, _: Any, batch: Any, *rest: Any) -> None:
         self._begin(batch, self._wants_this_validation(trainer))
 
-    def on_validation_batch_end(self, trainer: Trainer, _: Any, outputs: Any, *rest: Any) -> None:  # type: ignore[override]
+    def on_validation_batch_end(self, trainer: Trainer, _: Any, outputs: Any, *rest: Any) -> None:
         self._end(outputs)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -182,11 +185,12 @@ class GraphLogger(Callback):
 
     def _hear(self, layer: str, z: Tensor) -> None:
         if self._is_listening and not self._in_backward:
-            self._running[layer].update(z, self._batch_mask)
+            self._collectors[layer].add(z, self._batch_mask)
 
     def _report(self, trainer: Trainer, module: LightningModule) -> None:
         self._last_step = trainer.global_step
-        for layer, own in self._running.items():
+        for layer, collector in self._collectors.items():
+            own = collector.running()
             is_shared = trainer.world_size > 1 and dist.is_initialized()
             running = own.to(module.device).across_ranks() if is_shared else own
             graph = self._fit(layer, running)
@@ -200,8 +204,8 @@ class GraphLogger(Callback):
             return None
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "constant column", ConcordWarning)  # dead units
-            statistics = {"covariance": running.covariance, "n_samples": running.n_samples}
-            return fit(lam=self.lam, **statistics, **self._options)
+            S, n = running.covariance, running.n_samples
+            return fit(covariance=S, n_samples=n, lam=self.lam, **self._options)
 
     def _publish(self, trainer: Trainer, layer: str, graph: Graph) -> None:
         measures = _reports.measures(graph, self._previous_keys.get(layer))

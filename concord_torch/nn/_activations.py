@@ -46,13 +46,13 @@ def moments_of(rows: Tensor) -> Moments:
         return Moments.of(unit_columns(rows.detach(), rows.dtype))
 
 
-def tracked_covariance(rows: Tensor, total: Moments, ranks: int = 1) -> Tensor:
-    """The covariance of ``total`` as a function of ``rows``, which are some of its samples.
+def tracked(correlation: Tensor, rows: Tensor, total: Moments, ranks: int = 1) -> Tensor:
+    """The correlation of ``total`` as a function of ``rows``, which are some of its samples.
 
     DDP averages gradients over the ranks, while the ranks' shares of one common loss add up. The
     factor ``ranks`` makes up for that, with no collective in the backward pass.
     """
-    return _Covariance.apply(rows, total, ranks)
+    return _Correlation.apply(rows, correlation, total, ranks)
 
 
 def not_finite(rows: Tensor) -> Tensor:
@@ -60,22 +60,23 @@ def not_finite(rows: Tensor) -> Tensor:
     return rows.sum() * torch.nan
 
 
-class _Covariance(torch.autograd.Function):
+class _Correlation(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, total: Moments, ranks: int) -> Tensor:
+    def forward(ctx: Any, rows: Tensor, correlation: Tensor, total: Moments, ranks: int) -> Tensor:
         ctx.save_for_backward(rows)
-        ctx.mean, ctx.factor = total.mean, ranks / total.weight
-        return total.covariance.clone()
+        ctx.correlation, ctx.total, ctx.ranks = correlation, total, ranks
+        return correlation.clone()
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        (rows,) = ctx.saved_tensors
-        # The mean minimises the sum of squares, so nothing flows through it. A feature's deviation
-        # is moved from one factor to the other, to keep both within the range of float32.
-        centred = rows - ctx.mean
-        size = centred.abs().amax(dim=0) if len(rows) else ctx.mean
-        size = size.masked_fill(size == 0, 1)
-        weights = (upstream + upstream.T) * (ctx.factor * size[:, None])
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
+        (rows,), total = ctx.saved_tensors, ctx.total
+        factor = total.covariance.diagonal().rsqrt().to(rows.dtype).nan_to_num(posinf=0)
+        # Nothing flows through the mean, which minimises the sum of squares. What flows through
+        # the deviations is taken off the diagonal.
+        weights = upstream + upstream.T
+        weights.diagonal().sub_((weights * ctx.correlation).sum(dim=1))
+        standardised = (rows - total.mean.to(rows.dtype)).mul_(factor)
         with full_precision(rows.device):
-            return (centred / size).to(rows.dtype) @ weights.to(rows.dtype), None, None
+            gradient = standardised @ weights
+        return gradient.mul_(factor * (ctx.ranks / total.weight)), None, None, None

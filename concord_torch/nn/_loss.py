@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._input import scalars
 from .._kernels.precision import full_precision
 from .._problem.moments import correlation_of
-from ._activations import as_rows, moments_of, not_finite, tracked_covariance
+from ._activations import as_rows, moments_of, not_finite, tracked
 
 
 class ConcordLoss(nn.Module):
@@ -68,10 +68,10 @@ class ConcordLoss(nn.Module):
         if batch.weight < 2:
             return (rows * 0).sum() * parameters
         with full_precision(rows.device):
-            correlation, deviation = correlation_of(tracked_covariance(rows, batch))
+            correlation = correlation_of(batch.covariance)[0]
             # As in fit, a constant feature counts as an independent one.
-            correlation = correlation.to(rows.dtype) + (deviation == 0).to(rows.dtype).diag()
-            return self._objective(correlation)
+            correlation = correlation.to(rows.dtype).fill_diagonal_(1)
+            return self._objective(tracked(correlation, rows, batch))
 
     @torch.no_grad()
     def proximal_step(self) -> None:

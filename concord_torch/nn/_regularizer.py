@@ -19,10 +19,10 @@ from .._input.options import Options
 from .._input.tables import read_table
 from .._kernels.pattern import Symmetric
 from .._kernels.precision import full_precision
-from .._problem.moments import Moments, correlation_of
+from .._problem.moments import Moments
 from .._problem.problem import Problem
 from . import _graph_state
-from ._activations import as_rows, moments_of, not_finite, tracked_covariance
+from ._activations import as_rows, moments_of, not_finite, tracked
 from ._running import RunningCovariance
 from ._state import GroupHandle, Stateful
 
@@ -114,12 +114,12 @@ class ConcordRegularizer(Stateful):
             is_unwanted = ~self.allowed[omega.pattern.first, omega.pattern.second]
         if not is_unwanted.any():
             return (rows * 0).sum()
-        correlation = correlation_of(tracked_covariance(rows, total, ranks))[0]
+        correlation = tracked(fitter.form.stacked[0], rows, total, ranks)
         if self.mode == "gain":
             return self._gain(fitter, self.graph, correlation)
         problem, operand = Problem(fitter.form, fitter.penalty(self.lam)), correlation[None]
-        tracked = implicit.minimiser(problem, omega, operand.to(rows.dtype), True, None, fitter.tol)
-        return 2 * self.lam * tracked.off_diagonal[is_unwanted].abs().sum()
+        moving = implicit.minimiser(problem, omega, operand, True, None, fitter.tol)
+        return 2 * self.lam * moving.off_diagonal[is_unwanted].abs().sum()
 
     def _gain(self, fitter: Fitter, graph: Graph, correlation: Tensor) -> Tensor:
         p = graph.n_nodes
@@ -130,7 +130,7 @@ class ConcordRegularizer(Stateful):
             lam.masked_fill_(~self.allowed, torch.inf)
             (restricted,) = fitter.graphs(fitter.solve(lam, graph._omega), lam)
             minimum, square = restricted.objective, _square(restricted._omega)
-        # By Danskin's theorem, the gradient of a minimum is that of Q with its minimiser held fixed.
+        # The gradient of a minimum is that of Q with its minimiser held fixed (Danskin).
         slope = ((square - _square(graph._omega)) * correlation).sum() / 2
         return (max(minimum - graph.objective, 0.0) + (slope - slope.detach())) / p
 

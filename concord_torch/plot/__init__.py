@@ -1,4 +1,4 @@
-"""Pictures of graphs, with matplotlib. Each function draws on ``ax`` or a new figure, and returns it."""
+"""Pictures of graphs. Each function draws on ``ax`` or on a new figure, and returns the axes."""
 
 from .._extras import require
 

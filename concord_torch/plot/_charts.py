@@ -18,7 +18,7 @@ MAX_CELLS = 250
 
 
 def matrix(graph: Graph, groups: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The partial correlations, sorted by group. A large matrix shows each cell's strongest edge."""
+    """The partial correlations, sorted by group. In a large one, a cell is its strongest edge."""
     ax, p = axes(ax, 8, 7), graph.n_nodes
     distinct, places = (
         ([], np.zeros(p, dtype=int)) if groups is None else read_groups(graph, groups)

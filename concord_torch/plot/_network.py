@@ -45,7 +45,8 @@ def network(
     _draw_edges(ax, positions, ends, weight)
     colours, legend = _colours(graph, groups)
     size = min(16000 / len(shown), 160) * (0.5 + 1.5 * degree[shown] / max(degree.max(), 1))
-    ax.scatter(*positions.T, s=size, c=colours[shown], edgecolors="white", linewidths=0.4, zorder=2)
+    x, y = positions.T
+    ax.scatter(x, y, s=size, c=colours[shown], edgecolors="white", linewidths=0.4, zorder=2)
     if labels is not False:
         names, is_small = names_of(graph), labels or len(shown) <= ALL_LABELLED_UP_TO
         chosen = np.argsort(-degree[shown], kind="stable")[: None if is_small else LABELLED_HUBS]
@@ -109,7 +110,7 @@ def _draw_labels(ax: Axes, positions: np.ndarray, names: dict[int, str], size: n
         )
         best = overlap.clip(0).prod(axis=2).sum(axis=1).argmin()
         taken = np.vstack([taken, boxes[best]])
-        style = {
+        style: dict[str, Any] = {
             "fontsize": 8,
             "ha": "center",
             "va": "center",

@@ -30,7 +30,8 @@ void run(const std::string& name, const std::vector<Tensor>& t, const std::vecto
   if (name == "sample") return ops.sample(device, t[0], t[1], t[2], t[3], t[4]);
   if (name == "collect") return ops.collect(device, t[0], t[1], t[2], t[3], t[4], n[0], n[1], n[2]);
   if (name == "circle_pair") {  // for sizes at which no sweep could run here
-    const concord::Pair pair = concord::CircleClasses{int64_t(n[0]), int64_t(n[1])}.pair(0, n[2], n[3]);
+    const concord::Pair pair =
+        concord::CircleClasses{int64_t(n[0]), int64_t(n[1])}.pair(0, n[2], n[3]);
     std::memcpy(t[0].data_ptr<int64_t>(), &pair, sizeof pair);
     return;
   }

@@ -54,7 +54,9 @@ struct Device {
   bool can_cooperate() const { return true; }
 
   template <typename Args>
-  int64_t resident_blocks(void (*)(Args), int) const { return 3; }
+  int64_t resident_blocks(void (*)(Args), int) const {
+    return 3;
+  }
 
   template <typename Args>
   void launch(void (*kernel)(Args), unsigned blocks, int threads, Args args) const {
@@ -69,7 +71,8 @@ struct Device {
   }
 
   template <typename Args>
-  static void run(void (*kernel)(Args), unsigned blocks, unsigned threads, Args args, Barrier* all) {
+  static void run(void (*kernel)(Args), unsigned blocks, unsigned threads, Args args,
+                  Barrier* all) {
     std::fprintf(stderr, "launch %s %u %u\n", all ? "cooperative" : "plain", blocks, threads);
     std::deque<Warp> warps(blocks * threads / 32);
     std::deque<Barrier> barriers;
@@ -77,7 +80,8 @@ struct Device {
     std::vector<std::thread> running;
     for (unsigned t = 0; t < blocks * threads; ++t)
       running.emplace_back([&, t] {
-        threadIdx.x = t % threads, blockIdx.x = t / threads, blockDim.x = threads, gridDim.x = blocks;
+        threadIdx.x = t % threads, blockIdx.x = t / threads, blockDim.x = threads,
+        gridDim.x = blocks;
         warp = &warps[t / 32], block = &barriers[t / threads], grid = all;
         kernel(args);
       });
