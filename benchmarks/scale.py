@@ -98,7 +98,7 @@ def completion():
     )
     values = np.einsum("ij,ij->i", left[row], right[column])
     seen = scipy.sparse.coo_array((values[:count], (row[:count], column[:count])), (side, side))
-    ((seconds, found),) = timed(lambda: ct.soft_impute(seen, 30.0, unshrink=True), repeats=1)
+    ((seconds, found),) = timed(lambda: ct.soft_impute(seen, 42.0, unshrink=True), repeats=1)
     error = (
         np.std(found.predict(row[count:], column[count:]).numpy() - values[count:]) / values.std()
     )

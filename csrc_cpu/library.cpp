@@ -5,6 +5,7 @@
 #include "collect.h"
 #include "fused.h"
 #include "gaussian.h"
+#include "gram.h"
 #include "products.h"
 
 #define CONCORD_EXPORT extern "C" __attribute__((visibility("default")))
@@ -34,6 +35,25 @@ CONCORD_EXPORT int concord_is_threaded() {
 #else
   return 0;
 #endif
+}
+
+CONCORD_EXPORT int concord_gram_pays() {
+#if defined(__AVX2__) && defined(_OPENMP)
+  __builtin_cpu_init();
+  return __builtin_cpu_is("amd") != 0;
+#else
+  return 0;
+#endif
+}
+
+CONCORD_EXPORT int concord_gram(const void* rows, void* out, int64_t n, int64_t p, int is_double,
+                                int is_first, int is_last, int threads) {
+  return run(is_double, [&](auto zero) {
+    using T = decltype(zero);
+    Gram<T> gram(static_cast<T*>(out), p, threads);
+    gram.add(static_cast<const T*>(rows), n, is_first);
+    if (is_last) gram.mirror();
+  });
 }
 
 CONCORD_EXPORT int concord_multiply(const Rows* rows, const Edges* edges, const void* values,

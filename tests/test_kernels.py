@@ -7,7 +7,7 @@ import pytest
 import torch
 from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_sweep, make_task
 
-from concord_torch._kernels import native_abi, rules, schedules
+from concord_torch._kernels import gram, native_abi, rules, schedules
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.operands import PenaltyKind, Rules
 from concord_torch._kernels.pattern import Pattern, Symmetric
@@ -97,3 +97,13 @@ def test_thresholds_find_the_global_minimum(kind, curvature):
 
     found = rules.threshold(pull, torch.full_like(pull, curvature), lam, shape)
     assert (cost(found) <= cost(grid).amin(dim=1, keepdim=True) + 1e-12).all()
+
+
+@DTYPES
+@pytest.mark.parametrize("method", [gram.compiled_gram, gram.plain_gram])
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (7, 25), (700, 301)])
+def test_gram(method, n, p, dtype, monkeypatch):
+    monkeypatch.setattr(gram, "WORK_PER_CALL", 2 * 128 * 301**2)
+    columns = torch.randn(n, p, generator=torch.Generator().manual_seed(0), dtype=dtype) / n**0.5
+    found = method(columns, torch.full((p, p), torch.nan, dtype=dtype))
+    torch.testing.assert_close(found, columns.T @ columns)

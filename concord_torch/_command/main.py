@@ -50,10 +50,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say(f"error: {error.filename}: {error.strerror}")
         else:
             _say(f"error: {error}")
-        return 130
-    except EXPECTED_FAILURES as error:
-        is_file_error = isinstance(error, OSError) and error.filename
-        _say(f"error: {f'{error.filename}: {error.strerror}' if is_file_error else error}")  # type: ignore[attr-defined]
         return 1
     return 0
 

@@ -44,6 +44,7 @@ class Observed(ABC):
 
     values: Tensor
     shape: tuple[int, int]
+    count: int
 
     @abstractmethod
     def of(self, factors: Factors) -> Tensor:
@@ -57,6 +58,7 @@ class Observed(ABC):
 class DenseObserved(Observed):
     def __init__(self, matrix: Tensor) -> None:
         self._is_missing = matrix.isnan()
+        self.count = int((~self._is_missing).sum())
         self.values, self.shape = (
             matrix.masked_fill(self._is_missing, 0),
             (len(matrix), len(matrix.T)),
@@ -72,6 +74,7 @@ class DenseObserved(Observed):
 class SparseObserved(Observed):
     def __init__(self, coalesced: Tensor) -> None:
         self._row, self._column = coalesced.indices().contiguous()
+        self.count = len(self._row)
         self._by_column = self._column.argsort(stable=True)
         self._transposed = self._column[self._by_column], self._row[self._by_column]
         self.values, self.shape = coalesced.values(), (coalesced.shape[0], coalesced.shape[1])

@@ -16,6 +16,7 @@ from torch import Tensor
 from .observed import Factors, Observed
 
 SPARE_VECTORS = 6
+GROWTH = 1.25  # of the step, after each one that is accepted
 SETTLING_STEPS = 10  # before a new subspace is trusted to have found the largest singular values
 
 
@@ -36,6 +37,22 @@ class Outcome(NamedTuple):
     is_capped: bool  # max_rank cut off a singular value above lam
 
 
+class _Guess(NamedTuple):
+    factors: Factors
+    residual: Tensor  # at the observed places
+
+    def beyond(self, earlier: _Guess, reach: float) -> _Guess:
+        if not reach:
+            return self
+        factors = self.factors.combined(1 + reach, earlier.factors, -reach)
+        return _Guess(factors, torch.lerp(earlier.residual, self.residual, 1 + reach))
+
+
+def _objective(svd: Svd, residual: Tensor, lam: float, hard: bool) -> float:
+    size = len(svd.values) * lam / 2 if hard else float(svd.values.sum())
+    return float(residual.square().sum()) / 2 + (lam * size if len(svd.values) else 0)
+
+
 @dataclass(eq=False)
 class Imputer:
     observed: Observed
@@ -48,39 +65,56 @@ class Imputer:
         self._basis = self.observed.values.new_empty(self.observed.shape[1], 0)
         rows = self.observed.values.new_empty(self.observed.shape[0], 0)
         self.zero = Svd(rows, rows.new_empty(0), self._basis)
+        self._longest_step = math.prod(self.observed.shape) / max(self.observed.count, 1)
         self._resize(SPARE_VECTORS)
+        nothing = self._guess(self.zero.factors)
         for _ in range(2 * SETTLING_STEPS):
-            spectrum = self._filled_svd(self.zero.factors).values
+            spectrum = self._filled_svd(nothing, 1.0).values
         self.lam_max = float(spectrum[0])
 
     def solve(self, start: Svd, lam: float, hard: bool) -> Outcome:
-        """Soft steps have Nesterov's momentum, which restarts when the objective rises."""
-        current, base, momentum = start, start.factors, 1.0
+        """Soft steps have Nesterov's momentum, and are as long as backtracking allows.
+
+        The plain algorithm's step of 1 suits a fully observed matrix. If only a share of the entries
+        is observed, the curvature is about that share, and steps can be far longer.
+        """
+        svd, current = start, self._guess(start.factors)
+        base, momentum, length = current, 1.0, 1.0
         value, settled, is_capped = math.inf, 0, False
         for step in range(1, self.max_iter + 1):
-            u, spectrum, v = self._filled_svd(base)
-            wanted = int((spectrum > lam).sum())
+            u, spectrum, v = self._filled_svd(base, length)
+            wanted = int((spectrum > length * lam).sum())
             rank, is_capped = min(wanted, self.max_rank), wanted > self.max_rank
-            new = Svd(u[:, :rank], spectrum[:rank] - (0 if hard else lam), v[:, :rank])
-            settled = 0 if self._resize(rank + max(SPARE_VECTORS, rank // 4)) else settled + 1
-            # This move is the proximal gradient, and lam_max is the gradient's size at zero.
-            move = new.factors.combined(1, base, -1).norm()
-            if move <= self.tol * self.lam_max and settled >= SETTLING_STEPS:
-                return Outcome(new, step, True, is_capped)
-            previous, value = value, self.objective(new, lam, hard)
-            following = (
-                1.0 if hard or value > previous else (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+            trial = Svd(u[:, :rank], spectrum[:rank] - (0 if hard else length * lam), v[:, :rank])
+            new = self._guess(trial.factors)
+            move = new.factors.combined(1, base.factors, -1).norm()
+            if (
+                length > 1
+                and length * float((new.residual - base.residual).square().sum()) > move**2
+            ):
+                length = max(length / 3, 1.0)
+                continue
+            svd, settled = (
+                trial,
+                0 if self._resize(rank + max(SPARE_VECTORS, rank // 4)) else settled + 1,
             )
-            reach = (momentum - 1) / following if following > 1 else 0
-            base = (
-                new.factors.combined(1 + reach, current.factors, -reach) if reach else new.factors
+            # move / length is the proximal gradient, and lam_max is the gradient's size at zero.
+            if move <= length * self.tol * self.lam_max and settled >= SETTLING_STEPS:
+                return Outcome(svd, step, True, is_capped)
+            previous, value = value, _objective(svd, new.residual, lam, hard)
+            following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+            if hard or value > previous:
+                momentum = following = 1.0
+            base, current, momentum = (
+                new.beyond(current, (momentum - 1) / following),
+                new,
+                following,
             )
-            current, momentum = new, following
-        return Outcome(current, self.max_iter, False, is_capped)
+            length = 1.0 if hard else min(GROWTH * length, self._longest_step)
+        return Outcome(svd, self.max_iter, False, is_capped)
 
     def objective(self, svd: Svd, lam: float, hard: bool) -> float:
-        error = float((self.observed.values - self.observed.of(svd.factors)).square().sum()) / 2
-        return error + (lam**2 / 2 * len(svd.values) if hard else lam * float(svd.values.sum()))
+        return _objective(svd, self._guess(svd.factors).residual, lam, hard)
 
     def unshrunk(self, svd: Svd) -> Svd:
         """The singular values that best fit the observed entries, for the same vectors."""
@@ -101,9 +135,13 @@ class Imputer:
             svd.v[:, order],
         )
 
-    def _filled_svd(self, guess: Factors) -> Svd:
-        residual, transposed = self.observed.as_matrices(
-            self.observed.values - self.observed.of(guess)
+    def _guess(self, factors: Factors) -> _Guess:
+        return _Guess(factors, self.observed.values - self.observed.of(factors))
+
+    def _filled_svd(self, base: _Guess, length: float) -> Svd:
+        guess, (residual, transposed) = (
+            base.factors,
+            self.observed.as_matrices(length * base.residual),
         )
         image = residual @ self._basis + guess.left @ (guess.right.T @ self._basis)
         left = torch.linalg.qr(image).Q.contiguous()

@@ -8,8 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._kernels.gram import gram
 from .._kernels.operands import widest_dtype
-from .standardize import Columns, gram
+from .standardize import Columns
 
 
 class Moments(NamedTuple):

@@ -1,4 +1,4 @@
-"""Centres and scales columns, and forms their correlations, without loss at any scale."""
+"""Centres and scales columns, without loss at any scale."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._kernels import buffers
 from .._kernels.operands import widest_dtype
-from .forms import upper_tiles
 
 
 class Columns(NamedTuple):
@@ -60,21 +59,3 @@ def _lengths(columns: Tensor) -> Tensor:
     total = sum(piece.square().sum(-2, keepdim=True) for piece in columns.split(height, dim=-2))
     assert isinstance(total, Tensor)
     return total.sqrt()
-
-
-def gram(columns: Tensor) -> Tensor:
-    """``columns.mT @ columns``, computing one triangle only."""
-    p = columns.shape[-1]
-    if columns.ndim == 3 and len(columns) == 1:
-        return gram(columns[0])[None]
-    if p < 256 or columns.ndim == 3:
-        return columns.mT @ columns
-    result = buffers.empty((p, p), columns.dtype, columns.device)
-    side = min(max(p // 8, 128), 320) if columns.is_cpu else 4096
-    for rows, others in upper_tiles(p, side):
-        if rows == others:
-            strip = result[rows, rows.start :]
-            torch.mm(columns[:, rows].T, columns[:, rows.start :], out=strip)
-        else:
-            result[others, rows] = result[rows, others].T
-    return result

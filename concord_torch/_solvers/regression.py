@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .._kernels import backend_for, rules
+from .._kernels.gram import gram
 from .._kernels.operands import DiagonalKind, Nodes, Rows, Rules, Task
 from .._kernels.pattern import Pattern
-from .._problem.standardize import gram
 from .coordinate import CoordinateDescent
 from .safeguards import StallDetector
 from .working_set import SHORTLIST
