@@ -75,8 +75,8 @@ class Imputer:
     def solve(self, start: Svd, lam: float, hard: bool) -> Outcome:
         """Soft steps have Nesterov's momentum, and are as long as backtracking allows.
 
-        The plain algorithm's step of 1 suits a fully observed matrix. If only a share of the entries
-        is observed, the curvature is about that share, and steps can be far longer.
+        The plain algorithm's step of 1 suits a fully observed matrix. If only a share of the
+        entries is observed, the curvature is about that share, and steps can be far longer.
         """
         svd, current = start, self._guess(start.factors)
         base, momentum, length = current, 1.0, 1.0
