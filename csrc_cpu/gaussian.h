@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "deferred.h"
 #include "operands.h"
 #include "vectors.h"
 
@@ -15,36 +16,11 @@ namespace concord {
 class ColumnDescent {
  public:
   ColumnDescent(const Gaussian& task, int threads)
-      : t_(task),
-        p_(task.p),
-        threads_(p_ * p_ > kParallelWork ? threads : 1),
-        old_(p_),
-        solved_(p_) {}
+      : t_(task), p_(task.p), inverse_(task.inverse, p_, threads), old_(p_), solved_(p_) {}
 
-  void update(int64_t j) {
-    double* theta = t_.theta + j * p_;
-    const double s = t_.covariance[j * p_ + j];
-    std::copy_n(t_.inverse + j * p_, p_, old_.data());
-    const double pivot = old_[j];
-    // With A the inverse of Theta without row and column j, solved = A theta_j.
-    for (int64_t k = 0; k < p_; ++k) solved_[k] = -old_[k] / pivot;
-    const double residual = std::max(choose_active(j, s), std::fabs(s - pivot));
-    if (residual <= t_.negligible) return;
-    solve_lasso(j, s, residual);
-    double along = 0;
-    for (size_t a = 0; a < active_.size(); ++a) {
-      const int64_t k = active_[a];
-      const double change = values_[a] - theta[k];
-      if (change == 0) continue;
-      axpy(solved_.data(), change, t_.inverse + k * p_, p_);
-      along += change * old_[k];
-      theta[k] = t_.theta[k * p_ + j] = values_[a];
-    }
-    axpy(solved_.data(), -along / pivot, old_.data(), p_);
-    solved_[j] = 0;
-    theta[j] = 1 / s + dot(theta, solved_.data(), p_);
-    solved_[j] = -1;
-    update_inverse(s, pivot);
+  void run(int64_t begin, int64_t end) {
+    for (int64_t j = begin; j < end; ++j) update(j);
+    inverse_.flush();
   }
 
  private:
@@ -52,10 +28,35 @@ class ColumnDescent {
   static constexpr int kMaxPasses = 100;
   const Gaussian& t_;
   const int64_t p_;
-  const int threads_;
-  std::vector<double> old_, solved_, block_, gradient_, values_;
+  DeferredMatrix inverse_;
+  std::vector<double> old_, solved_, block_, gradient_, values_, changes_;
   std::vector<int64_t> active_;
   std::vector<std::pair<double, int64_t>> violators_;
+
+  void update(int64_t j) {
+    double* theta = t_.theta + j * p_;
+    const double s = t_.covariance[j * p_ + j], one = 1;
+    std::fill(old_.begin(), old_.end(), 0.0);
+    inverse_.add_rows(&j, &one, 1, old_.data());
+    const double pivot = old_[j];
+    // With A the inverse of Theta without row and column j, solved = A theta_j.
+    for (int64_t k = 0; k < p_; ++k) solved_[k] = -old_[k] / pivot;
+    const double residual = std::max(choose_active(j, s), std::fabs(s - pivot));
+    if (residual <= t_.negligible) return;
+    inverse_.add(old_.data(), -1 / pivot);  // which leaves A
+    solve_lasso(j, s, residual);
+    changes_.resize(active_.size());
+    for (size_t a = 0; a < active_.size(); ++a) {
+      const int64_t k = active_[a];
+      changes_[a] = values_[a] - theta[k];
+      theta[k] = t_.theta[k * p_ + j] = values_[a];
+    }
+    inverse_.add_rows(active_.data(), changes_.data(), active_.size(), solved_.data());
+    solved_[j] = 0;
+    theta[j] = 1 / s + dot(theta, solved_.data(), p_);
+    solved_[j] = -1;
+    inverse_.add(solved_.data(), s);
+  }
 
   // The column's edges and its worst violators. Returns its KKT residual.
   double choose_active(int64_t j, double s) {
@@ -83,11 +84,10 @@ class ColumnDescent {
   void solve_lasso(int64_t j, double s, double residual) {
     const size_t size = active_.size();
     block_.resize(size * size), gradient_.resize(size), values_.resize(size);
+    inverse_.block(active_.data(), size, block_.data());
+    for (double& entry : block_) entry *= s;
     for (size_t a = 0; a < size; ++a) {
       const int64_t k = active_[a];
-      const double *row = t_.inverse + k * p_, share = old_[k] / old_[j];
-      for (size_t b = 0; b < size; ++b)
-        block_[a * size + b] = s * (row[active_[b]] - share * old_[active_[b]]);
       gradient_[a] = t_.covariance[j * p_ + k] + s * solved_[k];
       values_[a] = t_.theta[j * p_ + k];
     }
@@ -103,18 +103,6 @@ class ColumnDescent {
         values_[a] = step.value;
       }
       if (worst <= 0.05 * residual) break;
-    }
-  }
-
-  // W - w w' / pivot + s u u', where u is solved with -1 in place j.
-  void update_inverse(double s, double pivot) {
-    const double* __restrict w = old_.data(), * __restrict u = solved_.data();
-#pragma omp parallel for num_threads(threads_) schedule(static)
-    for (int64_t r = 0; r < p_; ++r) {
-      double* __restrict row = t_.inverse + r * p_;
-      const double out = w[r] / pivot, in = s * u[r];
-#pragma omp simd
-      for (int64_t c = 0; c < p_; ++c) row[c] += in * u[c] - out * w[c];
     }
   }
 };

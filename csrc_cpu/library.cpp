@@ -91,10 +91,7 @@ CONCORD_EXPORT int concord_fused(const Rows* rows, const Edges* edges, const Sch
 }
 
 CONCORD_EXPORT int concord_gaussian(const Gaussian* task, int64_t begin, int64_t end, int threads) {
-  return run(true, [&](auto) {
-    ColumnDescent descent(*task, threads);
-    for (int64_t j = begin; j < end; ++j) descent.update(j);
-  });
+  return run(true, [&](auto) { ColumnDescent(*task, threads).run(begin, end); });
 }
 
 CONCORD_EXPORT int concord_colour(const Edges* edges, int64_t nodes, int64_t* colours, int) {
