@@ -35,6 +35,7 @@ PENALTIES = [
     ("none", lambda: None, [0]),
     ("VICReg-style", lambda: vicreg, [0.04, 1]),
     ("gain", partial(ct.nn.ConcordRegularizer, LAM), [1, 10]),
+    ("gain, tol=0.01", partial(ct.nn.ConcordRegularizer, LAM, tol=0.01), [1, 10]),
     ("l1", partial(ct.nn.ConcordRegularizer, LAM, mode="l1"), [0.03, 0.3]),
     ("gain, four blocks", partial(ct.nn.ConcordRegularizer, LAM, BLOCKS), [3]),
     ("l1, four blocks", partial(ct.nn.ConcordRegularizer, LAM, BLOCKS, mode="l1"), [0.1]),
@@ -104,8 +105,7 @@ def enlarged_batches(count):
     return [(images[pick], digits.TRAIN.labels[pick]) for pick in picks]
 
 
-def weighted(mode, weight):
-    regularizer = ct.nn.ConcordRegularizer(LAM, mode=mode)
+def weighted(regularizer, weight):
     return lambda z: weight * regularizer(z)
 
 
@@ -137,15 +137,16 @@ def epoch(make_callbacks, batches):
 
 def cost():
     batches = enlarged_batches(300)
-    settings = [("gain", 1), ("gain", 10), ("l1", 0.03)]
-    regularizers = [None, *(weighted(mode, weight) for mode, weight in settings)]
+    makers = {name: make for name, make, _ in PENALTIES}
+    settings = [("gain", 1), ("gain", 10), ("gain, tol=0.01", 1), ("l1", 0.03)]
+    regularizers = [None, *(weighted(makers[name](), weight) for name, weight in settings)]
     plain, *others = (
         s / 10 for s, _ in timed(*(stepper(one, batches) for one in regularizers), repeats=30)
     )
-    for (mode, weight), seconds in zip(settings, others):
+    for (name, weight), seconds in zip(settings, others):
         extra = seconds / plain - 1
         yield (
-            f"{mode}, weight {weight}, on a step of {plain * 1e3:.0f} ms",
+            f"{name}, weight {weight}, on a step of {plain * 1e3:.0f} ms",
             f"{extra:+.0%}",
             f"25%, {verdict(extra <= 0.25)}",
         )

@@ -83,6 +83,16 @@ def test_warm_starts_that_break_the_dual_algorithm(n, p, drop, seed):
     assert kkt(warm, S) <= 1e-5
 
 
+@pytest.mark.parametrize("p", [2, 5, 13, 48, 203])
+def test_a_sweep_keeps_the_inverse_current(p):
+    covariance = ct.datasets.ar2(300, p).X.T.corrcoef().contiguous()
+    theta, inverse = torch.eye(p, dtype=torch.float64), torch.eye(p, dtype=torch.float64)
+    lam = 0.05 * (1 - theta)
+    gaussian_columns.sweep(gaussian_columns.Matrices(covariance, lam, theta, inverse), 0.0)
+    assert theta.count_nonzero() > p
+    torch.testing.assert_close(inverse, theta.inverse(), rtol=0, atol=1e-11)
+
+
 def test_an_indefinite_start():
     X = correlated(40, 8)
     graph = ct.fit(X, 0.1, loss="gaussian", init=np.full((8, 8), 5.0) - 4.9 * np.eye(8))
