@@ -43,14 +43,14 @@ def run_peer(method, X, lam, limit):
 
 def fastest_peer(X, lam, limit):
     """Once one has finished, the others get no longer than it took."""
-    best = "none within the limit", limit, float("nan")
+    best = None, limit, float("nan")
     methods = ["pyconcord", *(f"gconcord {name}" for name in GCONCORD)]
     for method in methods:
         outcome = run_peer(method, X, lam, best[1])
         print(f"{method}: {outcome or f'over {best[1]:.1f} s'}", file=sys.stderr)
         if outcome and outcome[1] <= ACCEPTED_KKT:
             best = method, *outcome
-    if best[1] < 10:
+    if best[0] and best[1] < 10:
         again = [(run_peer(best[0], X, lam, limit) or (limit,))[0] for _ in range(2)]
         best = best[0], statistics.median([best[1], *again]), best[2]
     return best
@@ -62,8 +62,11 @@ def against_peers(data, limit):
         peer, theirs, their_kkt = fastest_peer(X, lam, limit)
         ((ours, graph),) = timed(lambda X=X, lam=lam: ct.fit(X, lam), repeats=9)
         kkt, ratio = residual(graph.omega.to_dense(), X, lam), theirs / ours
-        cells = f"{ours:.3f} ({kkt:.0e})", f"{theirs:.2f} ({their_kkt:.0e})", peer, f"{ratio:.0f}×"
-        yield f"{name}, lam {lam}", *cells, f"{target}×, {verdict(ratio >= target)}"
+        cells = f"{theirs:.2f} ({their_kkt:.0e})", peer, f"{ratio:.0f}×"
+        if peer is None:
+            cells = f"over {limit:.0f}", "none finished", f"over {ratio:.0f}×"
+        outcome = f"{target}×, {verdict(ratio >= target)}"
+        yield f"{name}, lam {lam}", f"{ours:.3f} ({kkt:.0e})", *cells, outcome
 
 
 def against_product(data):
