@@ -22,14 +22,18 @@ VARIANTS = {
     },
     "pcd, all pairs": {"solver": "pcd", "working_set": False},
 }
+MOST_VARIABLES_FOR_ALL_PAIRS = 1000  # the gene tables would take many minutes
 
 
 def column(X, lam):
     calls = [partial(ct.fit, X, lam, **options) for options in VARIANTS.values()]
-    results = timed(*calls[:4], repeats=7) + timed(*calls[4:], repeats=1)
+    is_too_wide = X.shape[1] > MOST_VARIABLES_FOR_ALL_PAIRS
+    calls = calls[:-1] if is_too_wide else calls
+    results = timed(*calls[:4], repeats=5) + timed(*calls[4:], repeats=1)
     for _, graph in results:
         assert graph.converged and abs(graph.objective / results[0][1].objective - 1) < 1e-6
-    return [f"{seconds:.3f} ({graph.n_iter})" for seconds, graph in results]
+    cells = [f"{seconds:.3f} ({graph.n_iter})" for seconds, graph in results]
+    return [*cells, "not run"] if is_too_wide else cells
 
 
 def path_row(name, X, lam):
