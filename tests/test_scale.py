@@ -144,7 +144,9 @@ def test_a_checkpoint_of_version_1_and_of_other_problems(tmp_path):
 
 
 def test_ctrl_c_gets_through_to_an_endless_fit():
-    code = "print(flush=True)\nct.fit(X, 0.05, tol=1e-300, max_iter=10**9, working_set=False)"
+    # A shell's background jobs ignore SIGINT, and the child would inherit that.
+    code = "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    code += "print(flush=True)\nct.fit(X, 0.05, tol=1e-300, max_iter=10**9, working_set=False)"
     with start_python(code) as child:
         child.stdout.readline()
         time.sleep(2)
