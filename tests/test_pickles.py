@@ -1,0 +1,126 @@
+"""What users pickled keeps opening. The samples were written by release 30528f2."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from lightning_model import run
+from reference import correlated, dense
+
+import concord_torch as ct
+from concord_torch.lightning import GraphLogger
+from concord_torch.sklearn import Concord
+
+STORED = Path(__file__).parent / "stored"
+X = correlated(60, 6)
+FRAME = pd.DataFrame(X.numpy(), columns=list("abcdef"))
+HOLED = FRAME.mask(FRAME.quantile(0.97) < FRAME)
+BLOCKS = torch.block_diag(torch.ones(3, 3), torch.ones(3, 3)).bool()
+
+
+def read(name):
+    path = STORED / name
+    if path.suffix == ".pt":
+        return torch.load(path, weights_only=False)
+    if path.suffix == ".joblib":
+        return joblib.load(path)
+    content = path.read_bytes()
+    return pickle.loads(gzip.decompress(content) if path.suffix == ".gz" else content)
+
+
+@pytest.fixture(params=["as stored", "pickled again"])
+def stored(request):
+    if request.param == "as stored":
+        return read
+    return lambda name: pickle.loads(pickle.dumps(read(name)))
+
+
+def assert_same_graph(one, other, atol=1e-4):
+    assert (one.names, one.n_samples, one.converged) == (other.names, other.n_samples, True)
+    assert one.objective == pytest.approx(other.objective, abs=atol)
+    np.testing.assert_allclose(dense(one.omega), dense(other.omega), atol=atol)
+    np.testing.assert_allclose(dense(one.precision), dense(other.precision), atol=10 * atol)
+
+
+def test_a_graph(stored, tmp_path):
+    graph = stored("graph-v1.pkl")
+    assert type(graph) is ct.Graph
+    assert_same_graph(graph, ct.fit(FRAME, 0.15))
+    assert graph.history[-1]["kkt"] == graph.kkt and graph.settings["loss"] == "concord"
+    graph.save(tmp_path / "graph.npz")
+    assert ct.load(tmp_path / "graph.npz").strongest_edges() == graph.strongest_edges()
+    assert_same_graph(ct.fit(FRAME, 0.15, init=graph), graph)
+
+
+def test_a_path_can_still_be_scored(stored):
+    path = stored("path-v1.pkl")
+    fresh = ct.path(HOLED, [0.5, 0.3, 0.1], free=[("a", "b")], forbid=[(2, 3)], missing="impute")
+    assert path.lams == fresh.lams
+    assert_same_graph(path[2], fresh[2])
+    assert path.scores("ebic", gamma=0.5) == pytest.approx(fresh.scores("ebic", gamma=0.5))
+    assert path.scores("cv", folds=2) == pytest.approx(fresh.scores("cv", folds=2), rel=1e-4)
+
+
+def test_a_path_of_more_variables_than_samples(stored):
+    path, fresh = stored("wide-path-v1.pkl.gz"), ct.path(correlated(6, 520).float(), [0.999, 0.995])
+    assert [graph.n_edges for graph in path] == [graph.n_edges for graph in fresh]
+    assert path.scores(gamma=0.5) == pytest.approx(fresh.scores(gamma=0.5), rel=1e-3)
+
+
+def test_the_estimator(stored):
+    model, fresh = stored("estimator-v1.joblib"), Concord(lam=0.15).fit(FRAME)
+    assert model.get_params() == fresh.get_params()
+    assert_same_graph(model.graph_, fresh.graph_)
+    assert model.score(FRAME) == pytest.approx(fresh.score(FRAME))
+    np.testing.assert_allclose(model.mahalanobis(FRAME), fresh.mahalanobis(FRAME), rtol=1e-3)
+    assert_same_graph(model.fit(FRAME).graph_, fresh.graph_)
+
+
+def test_the_other_results(stored):
+    results, joint = stored("results-v1.pkl"), ct.fit_joint(X.split(30), 0.2, 0.02)
+    assert_same_graph(results["joint"][1], joint[1])
+    assert (results["joint"].fuse, len(results["joint"].differences())) == (
+        0.02,
+        len(joint.differences()),
+    )
+    assert results["stability"].edges(0.2) == ct.stability(FRAME, 0.2, n_subsamples=5).edges(0.2)
+    surface = ct.sparsenet(X[:, 1:], X[:, 0], [0.2], [3])
+    np.testing.assert_allclose(results["sparsenet"].coef, surface.coef, atol=1e-4)
+    completed = ct.soft_impute(HOLED.to_numpy(), 3.0).to_dense()
+    np.testing.assert_allclose(results["completion"].to_dense(), completed, atol=1e-3)
+    assert torch.equal(results["sample"].edge_index, ct.datasets.ar2(5, 4).edge_index)
+    assert_same_graph(results["matrix_lam"], ct.fit(X, 0.15))
+    assert results["matrix_lam"].lam.shape == (6, 6)
+    assert type(results["warning"]) is ct.ConvergenceWarning
+
+
+def test_a_whole_model_trains_on(stored):
+    model = stored("model-v1.pt")
+    fresh = ct.nn.ConcordRegularizer(0.1, BLOCKS, decay=0.9, tol=1e-6)
+    fresh(X[:40])
+    assert_same_graph(model.regularizer.graph, fresh.graph)
+    assert float(model.regularizer(X[40:])) == pytest.approx(float(fresh(X[40:])), rel=1e-6)
+    assert model.regularizer.graph.settings["tol"] == 1e-6
+    assert model.unused.graph is None and model.unused(X) > 0
+    np.testing.assert_allclose(model.running.covariance, X.T.cov(correction=0))
+    assert model.loss(X.float()).item() == pytest.approx(3)
+    assert torch.equal(
+        model.encoder(torch.zeros(6)), model.encoder.bias
+    )  # it has a callback's hook
+
+
+def test_a_callback_keeps_its_graph_and_its_waiting_rows(stored):
+    callback, fresh = (
+        stored("callback-v1.pkl"),
+        GraphLogger("encoder", 0.2, every_n_steps=4, ridge=0.01),
+    )
+    run([fresh])
+    assert_same_graph(callback.graphs["encoder"], fresh.graphs["encoder"])
+    assert callback.state_dict()["running"]["encoder"]["weight"] == 17
+    run([callback])
+    assert callback.graphs["encoder"].settings["ridge"] == 0.01
