@@ -3,16 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import datasets
+from . import _compat, datasets
+from ._api.fit import fit
+from ._api.joint import JointGraphs, fit_joint
+from ._api.refit import refit
+from ._api.sparsenet import SparseNet, sparsenet
 from ._completion.soft_impute import Completion, soft_impute
-from ._diagnostics import ConcordWarning, ConvergenceWarning
-from ._fit import fit
-from ._graph import Graph, load
-from ._joint import JointGraphs, fit_joint
-from ._refit import refit
+from ._results.graph import Graph, load
+from ._runtime.diagnostics import ConcordWarning, ConvergenceWarning
 from ._selection.path import Path, path
 from ._selection.stability import Stability, stability
-from ._sparsenet import SparseNet, sparsenet
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -39,6 +39,8 @@ __all__ = [
     "sparsenet",
     "stability",
 ]
+
+_compat.find_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -15,9 +15,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ._graph import Graph
 from ._input import scalars
-from ._kernels.pattern import Pattern, Symmetric
+from ._results.graph import Graph
+from ._sparse import Pattern, Symmetric
 
 __all__ = ["Sample", "ar2", "random_sparse", "scale_free"]
 

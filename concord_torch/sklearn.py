@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ._extras import require
+from ._runtime.extras import require
 
 require("sklearn", "sklearn")
 
 from sklearn.covariance import EmpiricalCovariance  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-from ._diagnostics import warn  # noqa: E402
-from ._fit import fit  # noqa: E402
-from ._refit import refit  # noqa: E402
+from ._api.fit import fit  # noqa: E402
+from ._api.refit import refit  # noqa: E402
+from ._runtime.diagnostics import warn  # noqa: E402
 from ._solvers.safeguards import NoMinimumError  # noqa: E402
 
 __all__ = ["Concord"]

@@ -3,11 +3,11 @@
 import torch
 
 from concord_torch._kernels.operands import DiagonalKind, PenaltyKind, Shortlists, Tile
-from concord_torch._kernels.pattern import Pattern, Symmetric
 from concord_torch._kernels.schedules import colour_schedule
 from concord_torch._problem.forms import CovarianceForm, DataForm
 from concord_torch._problem.penalty import Penalty
 from concord_torch._problem.problem import Problem
+from concord_torch._sparse import Pattern, Symmetric
 
 # name: (problems, p, n, pairs). No n is a multiple of the warp size.
 SHAPES = {

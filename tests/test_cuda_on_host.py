@@ -13,8 +13,8 @@ import concord_torch as ct
 from concord_torch._kernels.cuda import CudaBackend
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.operands import Schedule
-from concord_torch._kernels.pattern import Symmetric
 from concord_torch._kernels.schedules import circle_colours, colour_schedule
+from concord_torch._sparse import Symmetric
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("g++"), reason="the stand-in needs Linux and g++"

@@ -8,7 +8,7 @@ from watchers import HostCopies
 
 import concord_torch as ct
 from concord_torch._kernels.plain import PlainBackend
-from concord_torch._kernels.precision import full_precision
+from concord_torch._runtime.precision import full_precision
 
 X = correlated(40, 12)
 LAM = torch.full((12, 12), 0.3, dtype=X.dtype)

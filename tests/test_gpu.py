@@ -10,9 +10,9 @@ import concord_torch as ct
 from concord_torch._kernels import backend_for, cuda_build
 from concord_torch._kernels.cuda import CudaBackend
 from concord_torch._kernels.native import NativeBackend
-from concord_torch._kernels.pattern import Symmetric
 from concord_torch._kernels.plain import PlainBackend
 from concord_torch._kernels.schedules import colour_schedule
+from concord_torch._sparse import Symmetric
 
 pytestmark = pytest.mark.gpu
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -10,8 +10,8 @@ from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_s
 from concord_torch._kernels import gram, native_abi, rules, schedules
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.operands import PenaltyKind, Rules
-from concord_torch._kernels.pattern import Pattern, Symmetric
 from concord_torch._kernels.plain import PlainBackend, classes_of, multiply_by_gathering
+from concord_torch._sparse import Pattern, Symmetric
 
 CPU = torch.device("cpu")
 FORMS = pytest.mark.parametrize("is_covariance", [True, False])

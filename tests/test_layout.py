@@ -1,22 +1,25 @@
 """Imports run one way, from the top of this list to the bottom."""
 
 import ast
+import configparser
 import importlib.util
 from pathlib import Path
 
 import concord_torch
 
 LAYERS = [
-    {"__init__", "__main__", "_command", "lightning", "sklearn", "plot", "_heatmap", "datasets"},
-    {"nn", "_fit", "_joint", "_refit", "_sparsenet", "_selection"},
+    {"__init__", "__main__", "_command", "lightning", "sklearn", "plot", "datasets"},
+    {"nn", "_api"},
+    {"_selection"},
     {"_fitting"},
     {"_completion"},
     {"_input"},
-    {"_graph", "_graph_file"},
     {"_solvers"},
     {"_problem"},
     {"_kernels"},
-    {"_diagnostics", "_extras", "_files", "_version"},
+    {"_results"},
+    {"_sparse", "_storage"},
+    {"_runtime", "_compat", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = Path(concord_torch.__file__).parent
@@ -36,3 +39,10 @@ def test_imports_run_one_way():
                 ]
     assert len(imports) > 100
     assert [pair for pair in imports if DEPTH[pair[0]] > DEPTH[pair[1]]] == []
+
+
+def test_every_package_is_installed():
+    config = configparser.ConfigParser()
+    config.read(Path(__file__).parents[1] / "setup.cfg")
+    folders = {file.parent.relative_to(PACKAGE.parent) for file in PACKAGE.rglob("*.py")}
+    assert {".".join(f.parts) for f in folders} <= set(config["options"]["packages"].split())

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from .._diagnostics import Name, warn
 from .._input.tables import Table
+from .._runtime.diagnostics import Name, warn
 from . import numbers, structure, text
 from .request import Request, distinct
 from .text import Row

@@ -14,10 +14,10 @@ from typing import Any
 
 import torch
 
-from .._diagnostics import ConcordWarning
-from .._fit import fit
+from .._api.fit import fit
 from .._input.options import LOSSES, PENALTIES, SOLVERS
 from .._kernels import cuda_build
+from .._runtime.diagnostics import ConcordWarning
 from .._version import __version__
 from . import info, outputs
 from .request import Request

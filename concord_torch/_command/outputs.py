@@ -9,10 +9,10 @@ import os
 import sys
 from pathlib import Path
 
-from .._diagnostics import Name
-from .._extras import require
-from .._files import atomic_write
-from .._graph import Graph
+from .._results.graph import Graph
+from .._runtime.diagnostics import Name
+from .._runtime.extras import require
+from .._storage.atomic import atomic_write
 
 PICTURE_FORMATS = (".png", ".svg", ".pdf", ".jpg")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from .._diagnostics import Name, warn
+from .._runtime.diagnostics import Name, warn
 
 
 @dataclass(frozen=True)

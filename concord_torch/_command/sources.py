@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._diagnostics import Name, warn
-from .._extras import require
 from .._input.tables import Table, read_table
+from .._runtime.diagnostics import Name, warn
+from .._runtime.extras import require
 from . import delimited
 from .request import Request, distinct
 

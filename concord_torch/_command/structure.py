@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from .._diagnostics import warn
+from .._runtime.diagnostics import warn
 from .numbers import is_missing, is_text, looks_numeric
 from .request import Request
 from .text import Row

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._diagnostics import warn
+from .._runtime.diagnostics import warn
 from .numbers import looks_numeric
 from .request import Request
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._input.tables import read_table, working_dtype
 from .._kernels import backend_for
 from .._kernels.operands import Rows
-from .._kernels.pattern import csr_matrix
+from .._sparse import csr_matrix
 
 
 class Factors(NamedTuple):

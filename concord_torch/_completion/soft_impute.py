@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._diagnostics import ConvergenceWarning, warn
 from .._input import scalars
 from .._input.tables import read_table
-from .._kernels.precision import solving
-from .._problem import memory
+from .._runtime import memory
+from .._runtime.diagnostics import ConvergenceWarning, warn
+from .._runtime.precision import solving
 from .observed import Factors, SparseObserved, read_observed
 from .solver import Imputer, Svd
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from .._files import PathLike, damaged, read_archive, write_archive
-from .._graph_file import pack, unpack
-from .._kernels.pattern import Symmetric
 from .._problem.problem import Problem
+from .._results.graph_file import pack, unpack
 from .._solvers.solution import Round
+from .._sparse import Symmetric
+from .._storage.archive import damaged, read_archive, write_archive
+from .._storage.atomic import PathLike
 from .distributed import from_leader, is_leader, together
 from .fingerprint import objective_facts, same_sketch, sketch
 

@@ -15,11 +15,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._kernels.operands import Shortlists
-from .._kernels.pattern import Symmetric
 from .._kernels.plain import keep_best
 from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.scan import Findings, Request, Scanner, Tiles
+from .._sparse import Symmetric
 from .fingerprint import same_sketch, sketch
 
 T = TypeVar("T")

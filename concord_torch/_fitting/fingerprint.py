@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.precision import solving
 from .._problem.forms import Form
 from .._problem.problem import Problem
+from .._runtime.precision import solving
 
 
 def sketch(form: Form) -> Tensor:

@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._diagnostics import ConvergenceWarning, warn
-from .._graph import Graph
 from .._input import scalars
 from .._input.dataset import Dataset
 from .._input.matrices import read_pairs
 from .._input.options import PENALTIES, Options
-from .._kernels.pattern import Pattern, Symmetric
-from .._kernels.precision import solving
 from .._problem.penalty import Penalty
 from .._problem.scan import Request, Scanner
+from .._results.graph import Graph
+from .._runtime.diagnostics import ConvergenceWarning, warn
+from .._runtime.precision import solving
 from .._solvers.solution import Round, Settings, Solution
 from .._solvers.working_set import SHORTLIST
+from .._sparse import Pattern, Symmetric
 from . import methods
 from .checkpoint import Checkpoint
 from .distributed import SharedScanner, is_leader

@@ -5,7 +5,6 @@ from __future__ import annotations
 from .._input.dataset import Dataset
 from .._input.options import Options
 from .._kernels.operands import DiagonalKind
-from .._kernels.pattern import Symmetric
 from .._problem.forms import Form
 from .._problem.penalty import Penalty
 from .._problem.problem import Problem
@@ -14,6 +13,7 @@ from .._solvers.coordinate import CoordinateDescent
 from .._solvers.newton import ProximalNewton
 from .._solvers.proximal_gradient import ProximalGradient
 from .._solvers.solution import Settings, Solution
+from .._sparse import Symmetric
 
 SMALL_P, SMALL_BATCH = 160, 1 << 21
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._completion.observed import DenseObserved
 from .._completion.solver import Imputer
-from .._diagnostics import Name, name_columns
 from .._input.tables import Table, reject_non_finite
-from .._kernels.operands import widest_dtype
-from .._problem import memory
+from .._runtime import memory
+from .._runtime.diagnostics import Name, name_columns
+from .._runtime.precision import widest_dtype
 
 HELD_OUT_SHARE = 0.1
 GRID_RATIO = 0.72

@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import torch
 
-from .._diagnostics import Name
 from .._input import dataset as datasets
 from .._input import scalars
 from .._input.dataset import Dataset
@@ -16,8 +15,9 @@ from .._input.matrices import read_covariance
 from .._input.options import Options
 from .._input.stream import Stream
 from .._input.tables import Table, is_stream, read_samples
-from .._kernels.precision import full_precision
 from .._problem.moments import Moments
+from .._runtime.diagnostics import Name
+from .._runtime.precision import full_precision
 from . import distributed
 from .fitter import Fitter
 from .missing import completed

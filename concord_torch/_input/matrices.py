@@ -9,10 +9,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._diagnostics import Name, name_columns
-from .._graph import Graph
-from .._kernels.pattern import Pattern, Symmetric
 from .._problem.forms import Form
+from .._results.graph import Graph
+from .._runtime.diagnostics import Name, name_columns
+from .._sparse import Pattern, Symmetric
 from . import scalars
 from .tables import Table, read_table
 

@@ -14,9 +14,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._diagnostics import Name, name_columns
-from .._kernels.operands import widest_dtype
-from .._problem import memory
+from .._runtime import memory
+from .._runtime.diagnostics import Name, name_columns
+from .._runtime.precision import widest_dtype
 
 
 @dataclass(frozen=True, eq=False)

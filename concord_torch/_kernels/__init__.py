@@ -6,7 +6,7 @@ import functools
 
 import torch
 
-from .._diagnostics import warn
+from .._runtime.diagnostics import warn
 from . import cuda_build, native_abi
 from .backend import Backend
 from .cuda import CudaBackend

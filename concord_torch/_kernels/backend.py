@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime.precision import widest_dtype
+from .._sparse import Pattern, Symmetric
 from . import rules
-from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile, widest_dtype
-from .pattern import Pattern, Symmetric
+from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
 
 
 class Evaluation(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._sparse import Pattern, Symmetric
 from .operands import DiagonalKind, Rows, Schedule, Shortlists, Task, Tile
-from .pattern import Pattern, Symmetric
 from .sweeping import SweepingBackend
 
 

@@ -22,7 +22,7 @@ from typing import Any
 
 import torch
 
-from .._files import atomic_write
+from .._storage.atomic import atomic_write
 
 WAIT_SECONDS = 600.0
 ABANDONED_SECONDS = 24 * 3600

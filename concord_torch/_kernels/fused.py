@@ -12,12 +12,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._sparse import Pattern, Symmetric
 from . import native_abi as abi
 from . import rules
 from .backend import Backend
 from .native import NativeBackend
 from .operands import Schedule, Task
-from .pattern import Pattern, Symmetric
 from .plain import classes_of, push
 from .schedules import colour_schedule
 

@@ -7,7 +7,7 @@ from ctypes import c_int64
 import torch
 from torch import Tensor
 
-from . import buffers
+from .._runtime import buffers
 from . import native_abi as abi
 
 SMALLEST_P = 256

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import buffers
+from .._runtime import buffers
+from .._sparse import Pattern, Symmetric
 from . import native_abi as abi
 from .backend import Backend
 from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
-from .pattern import Pattern, Symmetric
 
 
 @dataclass

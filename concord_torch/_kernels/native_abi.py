@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .._sparse import Pattern
 from . import operands
-from .pattern import Pattern
 
 ABI_VERSION = 1
 

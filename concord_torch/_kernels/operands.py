@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .pattern import Pattern
+from .._sparse import Pattern
 
 
 class PenaltyKind(IntEnum):
@@ -102,8 +102,3 @@ class Tile(NamedTuple):
     row_start: int
     column_start: int
     p: int
-
-
-def widest_dtype(device: torch.device) -> torch.dtype:
-    """The type for long sums. Apple's GPUs have no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64

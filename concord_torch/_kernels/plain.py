@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._sparse import Pattern, Symmetric
 from . import rules
 from .operands import DiagonalKind, Rows, Schedule, Shortlists, Task, Tile
-from .pattern import Pattern, Symmetric
 from .sweeping import SweepingBackend
 
 GATHERED_ENTRIES = 1 << 21

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._sparse import Pattern
 from . import native_abi
 from .operands import Schedule
-from .pattern import Pattern
 
 
 def colour_schedule(pattern: Pattern, p: int) -> Schedule:

@@ -7,8 +7,9 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from .._runtime.precision import widest_dtype
 from .backend import Backend
-from .operands import Progress, Schedule, Task, widest_dtype
+from .operands import Progress, Schedule, Task
 from .schedules import cyclic_schedule
 
 ANDERSON_DEPTH = 5

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._kernels.gram import gram
-from .._kernels.operands import widest_dtype
+from .._runtime.precision import widest_dtype
 from .standardize import Columns
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.operands import PenaltyKind
-from .._kernels.pattern import Pattern
+from .._sparse import Pattern
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.operands import DiagonalKind, Nodes, Rules, Task
-from .._kernels.pattern import Pattern, Symmetric
+from .._sparse import Pattern, Symmetric
 from .forms import Form
 from .penalty import Penalty
 

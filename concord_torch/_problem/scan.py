@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._kernels import rules
 from .._kernels.operands import Shortlists, Tile
-from .._kernels.pattern import Pattern, Symmetric
+from .._sparse import Pattern, Symmetric
 from .forms import DataForm, Form, Gradient, upper_tiles
 from .problem import Problem
 from .survey import Survey

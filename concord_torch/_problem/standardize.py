@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import buffers
-from .._kernels.operands import widest_dtype
+from .._runtime import buffers
+from .._runtime.precision import widest_dtype
 
 
 class Columns(NamedTuple):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._kernels.pattern import Pattern
+from .._sparse import Pattern
 from .forms import Form
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .._diagnostics import warn
 from .._fitting.fitter import Fitter
-from .._graph import Graph
+from .._results.graph import Graph
+from .._runtime.diagnostics import warn
 from .ebic import extended_bic, require_sample_count
 from .walk import default_lam_min, geometric_grid, is_saturated, walk
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._fitting.fitter import Fitter
 from .._input import scalars
 from .._kernels.operands import Rows
-from .._kernels.precision import solving
+from .._runtime.precision import solving
 from .resampling import fitter_of, rows_of, shuffled
 from .walk import walk
 

@@ -7,12 +7,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._graph import Graph
 from .._input.dataset import Dataset
-from .._kernels.operands import widest_dtype
-from .._kernels.pattern import Pattern
-from .._kernels.precision import solving
 from .._problem.forms import Form
+from .._results.graph import Graph
+from .._runtime.precision import solving, widest_dtype
+from .._sparse import Pattern
 
 DEFAULT_GAMMA = 0.5
 BLOCK_ENTRIES = 1 << 22

@@ -10,8 +10,8 @@ from torch import Tensor
 from .._fitting.distributed import together
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
-from .._graph import Graph, Graphs
 from .._input import scalars
+from .._results.graph import Graph, Graphs
 from .automatic import warn_if_at_an_end
 from .cross_validation import predictive_risk
 from .ebic import DEFAULT_GAMMA, extended_bic

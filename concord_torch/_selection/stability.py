@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._diagnostics import Name
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._input.matrices import read_lam
-from .._kernels.pattern import Symmetric
+from .._runtime.diagnostics import Name
+from .._sparse import Symmetric
 from .automatic import by_ebic
 from .path import check_single_fit_options
 from .resampling import fitter_of, rows_of, shuffled

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from .._fitting.fitter import Fitter
-from .._graph import Graph
-from .._kernels.pattern import Symmetric
+from .._results.graph import Graph
+from .._sparse import Symmetric
 
 
 def walk(fitter: Fitter, lams: Sequence[float], label: str = "path") -> Iterator[Graph]:

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._kernels.backend import Evaluation
 from .._kernels.fused import Blocks
-from .._kernels.pattern import Pattern, Symmetric
 from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
 from .._problem.problem import Problem
 from .._problem.scan import Request
+from .._sparse import Pattern, Symmetric
 from . import safeguards
 from .solution import Round, Settings, Solution
 from .working_set import LOOSENESS, SHORTLIST, precision_diagonal

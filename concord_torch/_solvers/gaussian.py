@@ -14,11 +14,11 @@ from torch import Tensor
 
 from .._kernels import gaussian_columns, rules
 from .._kernels.operands import Rules
-from .._kernels.pattern import Pattern, Symmetric
 from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
-from .._problem import memory
 from .._problem.forms import upper_tiles
 from .._problem.problem import Problem
+from .._runtime import memory
+from .._sparse import Pattern, Symmetric
 from . import safeguards
 from .solution import Round, Settings, Solution
 

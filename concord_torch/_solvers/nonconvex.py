@@ -8,10 +8,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._kernels.operands import PenaltyKind
-from .._kernels.pattern import Symmetric
 from .._problem.calibration import calibrated, equivalent_lasso
 from .._problem.penalty import Penalty
 from .._problem.problem import Problem
+from .._sparse import Symmetric
 from . import working_set
 from .solution import Settings, Solution
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._kernels import backend_for, rules
 from .._kernels.gram import gram
 from .._kernels.operands import DiagonalKind, Nodes, Rows, Rules, Task
-from .._kernels.pattern import Pattern
+from .._sparse import Pattern
 from .coordinate import CoordinateDescent
 from .safeguards import StallDetector
 from .working_set import SHORTLIST

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._kernels.backend import Evaluation
 from .._kernels.operands import DiagonalKind, PenaltyKind
-from .._kernels.pattern import Pattern, Symmetric
-from .._problem import memory
 from .._problem.forms import Form
 from .._problem.moments import correlation_of
 from .._problem.problem import Problem
+from .._runtime import memory
+from .._sparse import Pattern, Symmetric
 from .conjugate_gradient import conjugate_gradient
 from .smooth import inner
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kernels import rules
 from .._kernels.operands import Task
-from .._kernels.pattern import Pattern
+from .._sparse import Pattern
 
 
 class Point(NamedTuple):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._kernels.pattern import Symmetric
 from .._problem.scan import Scanner
+from .._sparse import Symmetric
 
 
 class Round(NamedTuple):

@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 
 from .._kernels.operands import DiagonalKind
-from .._kernels.pattern import Symmetric
 from .._problem.problem import Problem
+from .._sparse import Symmetric
 from . import working_set
 from .solution import Round, Settings, Solution
 

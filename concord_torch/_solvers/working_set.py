@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._kernels.backend import Backend, Evaluation
 from .._kernels.operands import DiagonalKind, PenaltyKind, Progress, Task
-from .._kernels.pattern import Pattern, Symmetric
 from .._problem.problem import Problem
 from .._problem.scan import Findings, Request
+from .._sparse import Pattern, Symmetric
 from . import safeguards
 from .solution import Round, Settings, Solution
 

@@ -14,12 +14,12 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from .._diagnostics import ConcordWarning, warn
-from .._files import PathLike
-from .._fit import fit
-from .._graph import Graph
+from .._api.fit import fit
 from .._input import scalars
 from .._input.options import Options
+from .._results.graph import Graph
+from .._runtime.diagnostics import ConcordWarning, warn
+from .._storage.atomic import PathLike
 from ..nn import RunningCovariance
 from . import _hooks, _reports
 from ._collector import Collector

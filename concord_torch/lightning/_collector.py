@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._diagnostics import warn
 from .._input.tables import piece_height
+from .._runtime.diagnostics import warn
 from ..nn import RunningCovariance
 from ..nn._activations import as_rows
 

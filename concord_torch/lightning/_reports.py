@@ -5,9 +5,9 @@ from __future__ import annotations
 from lightning.pytorch.loggers import Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
-from .._diagnostics import warn
-from .._graph import Graph
-from .._heatmap import heatmap
+from .._results.graph import Graph
+from .._results.heatmap import heatmap
+from .._runtime.diagnostics import warn
 
 
 def edge_keys(graph: Graph) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._input.tables import working_dtype
-from .._kernels.precision import full_precision, solving
 from .._problem.moments import Moments
 from .._problem.standardize import unit_columns
+from .._runtime.precision import full_precision, solving
 
 
 def as_rows(z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = None) -> Tensor:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._graph import Graph
-from .._kernels.pattern import Symmetric
+from .._results.graph import Graph
+from .._sparse import Symmetric
 
 KEYS = ("omega", "precision_diagonal", "scale", "summary")
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from .._input import scalars
-from .._kernels.precision import full_precision
 from .._problem.moments import correlation_of
+from .._runtime.precision import full_precision
 from ._activations import as_rows, moments_of, not_finite, tracked
 
 

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from .._fitting import implicit
 from .._fitting.fitter import Fitter
-from .._graph import Graph
 from .._input import scalars
 from .._input.dataset import from_moments
 from .._input.matrices import read_init
 from .._input.options import Options
 from .._input.tables import read_table
-from .._kernels.pattern import Symmetric
-from .._kernels.precision import full_precision
 from .._problem.moments import Moments
 from .._problem.problem import Problem
+from .._results.graph import Graph
+from .._runtime.precision import full_precision
+from .._sparse import Symmetric
 from . import _graph_state
 from ._activations import as_rows, moments_of, not_finite, tracked
 from ._running import RunningCovariance

@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._diagnostics import warn
 from .._input import scalars
 from .._problem.moments import Moments
+from .._runtime.diagnostics import warn
 from ._activations import as_rows, moments_of
 from ._state import Stateful
 

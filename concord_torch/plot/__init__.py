@@ -1,6 +1,6 @@
 """Pictures of graphs. Each function draws on ``ax`` or on a new figure, and returns the axes."""
 
-from .._extras import require
+from .._runtime.extras import require
 
 require("matplotlib", "plot")
 

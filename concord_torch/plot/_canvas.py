@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .. import _heatmap
-from .._graph import Graph
+from .._results import heatmap
+from .._results.graph import Graph
 
 POSITIVE, NEGATIVE = (
-    "#{:02x}{:02x}{:02x}".format(*c) for c in (_heatmap.POSITIVE, _heatmap.NEGATIVE)
+    "#{:02x}{:02x}{:02x}".format(*c) for c in (heatmap.POSITIVE, heatmap.NEGATIVE)
 )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from .._graph import Graph
-from .._heatmap import pooled_matrix
+from .._results.graph import Graph
+from .._results.heatmap import pooled_matrix
 from ._canvas import axes, names_of, read_groups
 
 NAMED_UP_TO = 50

@@ -56,3 +56,8 @@ def _force_ieee_products() -> Callable[[], None] | None:
             switch.fp32_precision = value
 
     return restore
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """The type for long sums. Apple's GPUs have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._diagnostics import ConvergenceWarning, Name, name_columns, warn
-from ._input import scalars
-from ._input.dataset import checked_columns
-from ._input.options import PENALTIES
-from ._input.tables import read_samples, read_table
-from ._kernels.operands import PenaltyKind, Rules
-from ._kernels.precision import solving
-from ._problem.calibration import LEAST_GAMMA, calibrated
-from ._selection.walk import geometric_grid
-from ._solvers.regression import Regression
+from .._input import scalars
+from .._input.dataset import checked_columns
+from .._input.options import PENALTIES
+from .._input.tables import read_samples, read_table
+from .._kernels.operands import PenaltyKind, Rules
+from .._problem.calibration import LEAST_GAMMA, calibrated
+from .._runtime.diagnostics import ConvergenceWarning, Name, name_columns, warn
+from .._runtime.precision import solving
+from .._selection.walk import geometric_grid
+from .._solvers.regression import Regression
 
 
 @dataclass(frozen=True, eq=False, repr=False)

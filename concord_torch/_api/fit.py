@@ -7,18 +7,18 @@ from typing import Any
 
 import torch
 
-from ._files import PathLike
-from ._fitting import implicit, methods
-from ._fitting.distributed import together
-from ._fitting.fingerprint import objective_facts
-from ._fitting.fitter import Fitter
-from ._fitting.prepare import prepare
-from ._graph import Graph
-from ._input import scalars
-from ._input.matrices import read_init, read_lam
-from ._input.options import Options
-from ._selection import automatic
-from ._selection.path import check_single_fit_options, default_path
+from .._fitting import implicit, methods
+from .._fitting.distributed import together
+from .._fitting.fingerprint import objective_facts
+from .._fitting.fitter import Fitter
+from .._fitting.prepare import prepare
+from .._input import scalars
+from .._input.matrices import read_init, read_lam
+from .._input.options import Options
+from .._results.graph import Graph
+from .._selection import automatic
+from .._selection.path import check_single_fit_options, default_path
+from .._storage.atomic import PathLike
 
 
 def fit(

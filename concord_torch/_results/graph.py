@@ -11,11 +11,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from . import _graph_file
-from ._diagnostics import Name
-from ._extras import require
-from ._files import PathLike
-from ._kernels.pattern import Symmetric
+from .._runtime.diagnostics import Name
+from .._runtime.extras import require
+from .._sparse import Symmetric
+from .._storage.atomic import PathLike
+from . import graph_file
 
 if TYPE_CHECKING:
     import networkx
@@ -158,7 +158,7 @@ class Graph:
 
     def save(self, path: PathLike) -> None:
         """Write the graph atomically, for ``concord_torch.load``."""
-        _graph_file.write(path, vars(self))
+        graph_file.write(path, vars(self))
 
     def _correlations(self) -> Symmetric:
         pattern, root = self._omega.pattern, self._omega.diagonal.sqrt()
@@ -188,4 +188,4 @@ class Graphs(Sequence[Graph]):
 
 def load(path: PathLike, device: torch.device | str = "cpu") -> Graph:
     """Read a graph written by ``Graph.save``. No code in the file is run."""
-    return Graph(**_graph_file.read(path)).to(device)
+    return Graph(**graph_file.read(path)).to(device)

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._files import PathLike, damaged, read_archive, write_archive
-from ._kernels.pattern import Pattern, Symmetric
+from .._sparse import Pattern, Symmetric
+from .._storage.archive import damaged, read_archive, write_archive
+from .._storage.atomic import PathLike
 
 VERSION = 1
 FACTS = (

@@ -1,47 +1,18 @@
-"""Atomic writes, and the archive that graphs and checkpoints are stored in."""
+"""The archive that graphs and checkpoints are stored in."""
 
 from __future__ import annotations
 
-import contextlib
 import json
-import os
-import shutil
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any, BinaryIO
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-PathLike = str | os.PathLike[str]
-
-
-@contextlib.contextmanager
-def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """The file at ``path`` is replaced whole if the block succeeds, and untouched otherwise."""
-    given = Path(path)
-    if given.exists() and not given.is_file():  # a pipe or a device cannot be replaced
-        with given.open("wb") as stream:
-            yield stream
-        return
-    target = given.resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: create the folder {given.parent} first")
-    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with scratch.open("xb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+from .atomic import PathLike, atomic_write
 
 
 def write_archive(

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._fitting.fitter import Fitter
-from ._fitting.prepare import prepare
-from ._graph import Graph
-from ._input import scalars
-from ._kernels.precision import solving
-from ._problem.problem import Problem
-from ._solvers import gaussian
-from ._solvers.solution import Settings
+from .._fitting.fitter import Fitter
+from .._fitting.prepare import prepare
+from .._input import scalars
+from .._problem.problem import Problem
+from .._results.graph import Graph
+from .._runtime.precision import solving
+from .._solvers import gaussian
+from .._solvers.solution import Settings
 
 
 def refit(

@@ -20,7 +20,7 @@ class ConvergenceWarning(ConcordWarning):
 
 def warn(message: str, category: type[ConcordWarning] = ConcordWarning) -> None:
     """Warn from the first frame outside the package, however deep the call is."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ._graph import Graph
+from .graph import Graph
 
 POSITIVE, NEGATIVE = (178, 24, 43), (33, 102, 172)
 STRONG = 0.5  # the partial correlation that gets the full colour

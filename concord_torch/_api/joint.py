@@ -8,22 +8,22 @@ from typing import Any
 
 import torch
 
-from ._diagnostics import Name
-from ._fitting import methods
-from ._fitting.fitter import Fitter
-from ._fitting.prepare import dataset_of
-from ._graph import Graph, Graphs
-from ._input import scalars
-from ._input.dataset import Dataset
-from ._input.matrices import read_lam
-from ._input.options import Options
-from ._input.tables import read_samples
-from ._kernels.pattern import Symmetric
-from ._kernels.precision import solving
-from ._problem import memory
-from ._problem.forms import CovarianceForm, DataForm, Form
-from ._solvers import fused
-from ._solvers.solution import Settings
+from .._fitting import methods
+from .._fitting.fitter import Fitter
+from .._fitting.prepare import dataset_of
+from .._input import scalars
+from .._input.dataset import Dataset
+from .._input.matrices import read_lam
+from .._input.options import Options
+from .._input.tables import read_samples
+from .._problem.forms import CovarianceForm, DataForm, Form
+from .._results.graph import Graph, Graphs
+from .._runtime import memory
+from .._runtime.diagnostics import Name
+from .._runtime.precision import solving
+from .._solvers import fused
+from .._solvers.solution import Settings
+from .._sparse import Symmetric
 
 SUPPORTED = ("tol", "max_iter", "standardize", "ridge", "progress", "missing", "free", "forbid")
 

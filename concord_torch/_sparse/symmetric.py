@@ -1,0 +1,91 @@
+"""A symmetric sparse matrix: a pattern and its values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._runtime.diagnostics import Name
+from .pattern import Pattern
+
+
+class Symmetric(NamedTuple):
+    pattern: Pattern
+    values: Tensor
+
+    @classmethod
+    def from_dense(cls, matrix: Tensor, pattern: Pattern | None = None) -> Symmetric:
+        """The upper triangle at the pattern, or else wherever it is not zero."""
+        if pattern is None:
+            pattern = Pattern(len(matrix), *matrix.triu(1).nonzero().T.contiguous())
+        return cls(pattern, torch.cat([matrix.diagonal(), matrix[pattern.first, pattern.second]]))
+
+    @classmethod
+    def zeros(cls, nodes: int, like: Tensor) -> Symmetric:
+        return cls(Pattern.empty(nodes, like.device), like.new_zeros(nodes))
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.values[: self.pattern.nodes]
+
+    @property
+    def off_diagonal(self) -> Tensor:
+        return self.values[self.pattern.nodes :]
+
+    def select(self, mask: Tensor) -> Symmetric:
+        which = mask.nonzero()[:, 0]
+        if len(which) == len(mask):
+            return self
+        values = torch.cat([self.diagonal, self.off_diagonal.index_select(0, which)])
+        return Symmetric(self.pattern.take(which), values)
+
+    def dense(self) -> Tensor:
+        matrix = self.values.new_zeros(self.pattern.nodes, self.pattern.nodes)
+        return matrix.index_put_(self.pattern.entries, self.mirrored())
+
+    def mirrored(self) -> Tensor:
+        """The values at ``pattern.entries``."""
+        return torch.cat([self.values, self.off_diagonal])
+
+    def scaled(self, factor: Tensor) -> Symmetric:
+        """Each entry times the factors of its row and its column."""
+        row, column = (end[: len(self.values)] for end in self.pattern.entries)
+        return Symmetric(self.pattern, self.values * factor[row] * factor[column])
+
+    def to(self, device: torch.device | str) -> Symmetric:
+        first, second = self.pattern.first.to(device), self.pattern.second.to(device)
+        return Symmetric(Pattern(self.pattern.nodes, first, second), self.values.to(device))
+
+    def ranked_edges(
+        self, names: Sequence[Name] | None, count: int | None = None
+    ) -> list[tuple[Name, Name, float]]:
+        """The largest off-diagonal entries in size, with the names of their ends."""
+        labels = range(self.pattern.nodes) if names is None else names
+        order = self.off_diagonal.abs().argsort(descending=True, stable=True)[:count]
+        parts = self.pattern.first, self.pattern.second, self.off_diagonal
+        return [(labels[i], labels[j], x) for i, j, x in zip(*(p[order].tolist() for p in parts))]
+
+    def without_zeros(self) -> Symmetric:
+        return self.select(self.off_diagonal != 0)
+
+    def at(self, pattern: Pattern) -> Tensor:
+        """The values on another pattern."""
+        if not len(self.pattern):
+            return torch.cat([self.diagonal, self.values.new_zeros(len(pattern))])
+        places = self.pattern.locate(pattern).clamp_(max=len(self.pattern) - 1)
+        is_held = self.pattern.keys.index_select(0, places) == pattern.keys
+        return torch.cat([self.diagonal, self.off_diagonal.index_select(0, places) * is_held])
+
+    def widened(self, extra: Pattern) -> Symmetric:
+        """The same matrix, with zeros held at the extra pairs."""
+        return self._placed(*self.pattern.merged(extra))
+
+    def within(self, superset: Pattern) -> Symmetric:
+        return self._placed(superset, superset.locate(self.pattern))
+
+    def _placed(self, pattern: Pattern, places: Tensor) -> Symmetric:
+        off_diagonal = self.values.new_zeros(len(pattern)).index_copy_(0, places, self.off_diagonal)
+        return Symmetric(pattern, torch.cat([self.diagonal, off_diagonal]))

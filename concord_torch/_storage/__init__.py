@@ -1,0 +1,1 @@
+"""How things are written, so that they can be read again."""
