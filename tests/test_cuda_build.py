@@ -17,7 +17,7 @@ NEEDS_NVCC = pytest.mark.skipif(
 OPERATORS = ["multiply", "sample", "sweep", "circle_sweep", "update_diagonal", "collect"]
 CHECK = f"""
 import torch
-from concord_torch._kernels import cuda_build
+from concord_torch._compiled import cuda_build
 cuda_build.load()
 names = [n for n in torch._C._dispatch_get_all_op_names() if n.startswith("concord_torch::")]
 assert sorted(n.split("::")[1] for n in names) == sorted({OPERATORS})

@@ -9,7 +9,8 @@ from reference import correlated, dense
 from sklearn.covariance import graphical_lasso
 
 import concord_torch as ct
-from concord_torch._kernels import gaussian_columns, native_abi
+from concord_torch._compiled import cpu
+from concord_torch._kernels import gaussian_columns
 
 
 def gaussian_loss(theta, S):
@@ -27,7 +28,7 @@ def sweep(request, monkeypatch):
     if request.param == "plain":
         monkeypatch.setattr(gaussian_columns, "sweep", gaussian_columns.plain_sweep)
     else:
-        assert native_abi.library()
+        assert cpu.library()
 
 
 @pytest.mark.parametrize("lam", [0, 0.1, 0.45, reference.mixed_lam(8)])

@@ -11,14 +11,14 @@ import pytest
 ROOT = Path(__file__).parents[1]
 USE = """
 import sys, concord_torch as ct
-from concord_torch._kernels import cuda_build, native_abi
+from concord_torch._compiled import cpu, cuda_build
 X = ct.datasets.ar2(200, 20).X
 assert ct.fit(X, 0.2).converged and ct.fit(X, 0.2, loss="gaussian").converged
 assert ct.__file__.startswith(sys.argv[1]) and (cuda_build.sources() / "library.cu").exists()
 assert str(cuda_build.sources()).startswith(sys.argv[1]) and cuda_build.cache_folder()
 extras = {"pandas", "sklearn", "matplotlib", "networkx", "lightning", "pyarrow", "torch_sparse"}
 assert not extras & set(sys.modules)
-print("compiled" if native_abi.library() else "plain")
+print("compiled" if cpu.library() else "plain")
 """
 
 pytestmark = pytest.mark.timeout(600)

@@ -1,12 +1,12 @@
 """The compiled CPU kernels against plain torch, and both against first principles."""
 
 import ctypes
-from pathlib import Path
 
 import pytest
 import torch
 from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_sweep, make_task
 
+from concord_torch._compiled import cpu
 from concord_torch._kernels import gram, native_abi, rules, schedules
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.operands import PenaltyKind, Rules
@@ -33,8 +33,9 @@ def test_rules_agree(rule, is_covariance):
 
 
 def test_the_library_without_vector_extensions_agrees(monkeypatch):
-    (path,) = Path(native_abi.library()._name).parent.glob("_cpu_baseline.*")
-    monkeypatch.setattr(native_abi, "library", lambda: ctypes.CDLL(str(path)))
+    (path,) = cpu.library().path.parent.glob("_cpu_baseline.*")
+    baseline = cpu.Library(ctypes.CDLL(str(path)), path, "baseline")
+    monkeypatch.setattr(cpu, "library", lambda: baseline)
     assert_same_sweep(NativeBackend(), PlainBackend(), "hub", False)
 
 

@@ -17,7 +17,7 @@ LAYERS = [
     {"_solvers"},
     {"_problem"},
     {"_kernels"},
-    {"_results"},
+    {"_results", "_compiled"},
     {"_sparse", "_storage"},
     {"_runtime", "_compat", "_version"},
 ]

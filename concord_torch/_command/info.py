@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import torch
 
-from .._kernels import cuda_build, native_abi
+from .._compiled import cpu, cuda_build
 from .._version import __version__
 
 
@@ -20,13 +18,12 @@ def show() -> None:
 
 
 def _cpu_kernels() -> str:
-    library = native_abi.library()
+    library = cpu.library()
     if library is None:
         return "not compiled, so plain torch is used; install again with a C++17 compiler"
-    variant = Path(library._name).name.split(".")[0].removeprefix("_cpu_")
-    is_threaded = library.concord_is_threaded()
+    is_threaded = library.functions.concord_is_threaded()
     threads = f"threads: {torch.get_num_threads()}" if is_threaded else "threads: 1 (no OpenMP)"
-    return f"compiled ({variant}), {threads}"
+    return f"compiled ({library.variant}), {threads}"
 
 
 def _cuda_kernels() -> str:

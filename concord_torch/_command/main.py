@@ -15,8 +15,8 @@ from typing import Any
 import torch
 
 from .._api.fit import fit
+from .._compiled import cuda_build
 from .._input.options import LOSSES, PENALTIES, SOLVERS
-from .._kernels import cuda_build
 from .._runtime.diagnostics import ConcordWarning
 from .._version import __version__
 from . import info, outputs

@@ -6,8 +6,8 @@ import functools
 
 import torch
 
+from .._compiled import cpu, cuda_build
 from .._runtime.diagnostics import warn
-from . import cuda_build, native_abi
 from .backend import Backend
 from .cuda import CudaBackend
 from .native import NativeBackend
@@ -21,7 +21,7 @@ def backend_for(device: torch.device) -> Backend:
 @functools.cache
 def _backend_for_type(device_type: str) -> Backend:
     if device_type == "cpu":
-        if native_abi.library():
+        if cpu.library():
             return NativeBackend()
         warn(
             "concord_torch was installed without its CPU kernels, so it runs on plain torch, "

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._compiled import cpu
 from . import native_abi as abi
 from . import rules
 from .operands import Rules
@@ -28,7 +29,7 @@ class Matrices(NamedTuple):
 
 def sweep(matrices: Matrices, negligible: float) -> None:
     """Columns whose KKT residual is at most ``negligible`` are passed over."""
-    if abi.library() is None:
+    if cpu.library() is None:
         return plain_sweep(matrices, negligible)
     p = len(matrices.theta)
     task = abi.Gaussian(*(abi.address(m, torch.float64) for m in matrices), p, negligible)

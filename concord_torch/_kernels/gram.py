@@ -7,6 +7,7 @@ from ctypes import c_int64
 import torch
 from torch import Tensor
 
+from .._compiled import cpu
 from .._runtime import buffers
 from . import native_abi as abi
 
@@ -21,8 +22,10 @@ def gram(columns: Tensor) -> Tensor:
     if p < SMALLEST_P or columns.ndim == 3:
         return columns.mT @ columns
     result = buffers.empty((p, p), columns.dtype, columns.device)
-    library = abi.library() if columns.is_cpu and columns.is_contiguous() else None
-    beats_blas = library and library.concord_gram_pays() and torch.backends.mkl.is_available()
+    library = cpu.library() if columns.is_cpu and columns.is_contiguous() else None
+    beats_blas = (
+        library and library.functions.concord_gram_pays() and torch.backends.mkl.is_available()
+    )
     return (compiled_gram if beats_blas else plain_gram)(columns, result)
 
 

@@ -1,20 +1,16 @@
-"""Finds and loads the compiled CPU kernels. The structures mirror csrc_cpu/operands.h."""
+"""Calls the compiled CPU kernels. The structures mirror csrc_cpu/operands.h."""
 
 from __future__ import annotations
 
 import ctypes
-import functools
-import sys
 from ctypes import c_double, c_int32, c_int64, c_void_p
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from .._compiled import cpu
 from .._sparse import Pattern
 from . import operands
-
-ABI_VERSION = 1
 
 
 class Rows(ctypes.Structure):
@@ -72,28 +68,12 @@ class Gaussian(ctypes.Structure):
     ]
 
 
-@functools.cache
-def library() -> ctypes.CDLL | None:
-    """The fastest variant that this processor runs, or None if none was compiled."""
-    has_avx2 = torch.backends.cpu.get_cpu_capability().startswith("AVX")
-    # Python started inside the clone imports the source tree, while the library is installed.
-    folders = [Path(__file__).parent, *(Path(p, "concord_torch", "_kernels") for p in sys.path)]
-    for folder in folders:
-        for variant in ["avx2", "baseline"] if has_avx2 else ["baseline"]:
-            for path in sorted(folder.glob(f"_cpu_{variant}.*")):
-                try:
-                    loaded = ctypes.CDLL(str(path))
-                except OSError:
-                    continue
-                if loaded.concord_abi_version() == ABI_VERSION:
-                    return loaded
-    return None
-
-
 def call(name: str, *arguments: object) -> None:
     """Run a kernel on torch's thread count. ctypes releases the GIL meanwhile."""
     passed = [ctypes.byref(a) if isinstance(a, ctypes.Structure) else a for a in arguments]
-    if getattr(library(), f"concord_{name}")(*passed, torch.get_num_threads()):
+    library = cpu.library()
+    assert library is not None
+    if getattr(library.functions, f"concord_{name}")(*passed, torch.get_num_threads()):
         raise MemoryError("the CPU kernels ran out of memory; use a larger lam or fewer variables")
 
 

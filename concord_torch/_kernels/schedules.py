@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._compiled import cpu
 from .._sparse import Pattern
 from . import native_abi
 from .operands import Schedule
@@ -16,7 +17,7 @@ def colour_schedule(pattern: Pattern, p: int) -> Schedule:
         colours = circle_colours(pattern.first % p, pattern.second % p, p)
         return _by_class(pattern, p, colours)._replace(is_circle=True)
     on_host = Pattern(pattern.nodes, pattern.first.cpu(), pattern.second.cpu())
-    colours = native_abi.colour(on_host) if native_abi.library() else greedy_colours(on_host)
+    colours = native_abi.colour(on_host) if cpu.library() else greedy_colours(on_host)
     return _by_class(pattern, p, colours.to(pattern.device))
 
 
