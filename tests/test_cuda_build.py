@@ -10,10 +10,8 @@ import time
 import pytest
 import torch
 
-NEEDS_NVCC = pytest.mark.skipif(
-    torch.version.cuda is None or not shutil.which("nvcc"),
-    reason="needs nvcc and a CUDA build of torch",
-)
+from concord_torch._compiled import toolkit
+
 OPERATORS = ["multiply", "sample", "sweep", "circle_sweep", "update_diagonal", "collect"]
 CHECK = f"""
 import torch
@@ -23,11 +21,22 @@ names = [n for n in torch._C._dispatch_get_all_op_names() if n.startswith("conco
 assert sorted(n.split("::")[1] for n in names) == sorted({OPERATORS})
 assert all(torch._C._dispatch_has_kernel_for_dispatch_key(n, "CUDA") for n in names)
 """
+WITHOUT_PIP = "from concord_torch._compiled import toolkit; toolkit._pips_nvcc = lambda: None"
 FALL_BACK = """
 import torch
 from concord_torch._kernels import backend_for
 print([backend_for(torch.device("cuda", index)).name for index in (0, 1)])
 """
+
+
+@pytest.fixture
+def found():
+    if torch.version.cuda is None:
+        pytest.skip("this torch has no CUDA")
+    try:
+        return toolkit.find(torch.version.cuda)
+    except toolkit.BuildError as error:
+        pytest.skip(str(error))
 
 
 def start(folder, *arguments, **environment):
@@ -53,17 +62,19 @@ def finish(child):
     return output
 
 
-@NEEDS_NVCC
+@pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_ranks_that_start_together_after_a_killed_build_share_one_build(tmp_path):
-    with start(tmp_path, "-c", CHECK) as doomed:
+def test_ranks_that_start_together_after_a_killed_build_share_one_build(tmp_path, found):
+    if found.source == "pip" and not shutil.which("nvcc"):
+        pytest.skip("pip's toolkit is the only one here, and it has a test of its own")
+    with start(tmp_path, "-c", WITHOUT_PIP + CHECK) as doomed:
         while not list(tmp_path.glob("**/build.ninja")):
             assert doomed.poll() is None, doomed.stdout.read()
             time.sleep(0.1)
         subprocess.run(["pkill", "-KILL", "-s", str(doomed.pid)], check=True)
     assert doomed.returncode == -signal.SIGKILL
     assert list(tmp_path.glob("**/lock"))  # torch's own, which would block the next build
-    outputs = list(map(finish, [start(tmp_path, "-c", CHECK) for _ in range(2)]))
+    outputs = list(map(finish, [start(tmp_path, "-c", WITHOUT_PIP + CHECK) for _ in range(2)]))
     assert sorted(output.count("building the CUDA kernels") for output in outputs) == [0, 1]
     (library,) = tmp_path.glob("concord_torch/*/*.so")
     assert all(f"-arch sm_{number}".encode() in library.read_bytes() for number in (80, 90))
@@ -77,6 +88,23 @@ def test_ranks_that_start_together_after_a_killed_build_share_one_build(tmp_path
         CUDA_HOME="/nowhere",
     )
     assert finish(ahead).strip().endswith(str(library))
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_pips_toolkit_is_all_that_it_needs(tmp_path, found):
+    if found.source != "pip":
+        pytest.skip('needs pip install ".[cuda]", and CUDA_HOME unset')
+    folders = [path for path in os.get_exec_path() if not shutil.which("nvcc", path=path)]
+    if not shutil.which("c++", path=os.pathsep.join(folders)):
+        pytest.skip("the system's nvcc cannot be hidden, as it is beside the C++ compiler")
+    finish(start(tmp_path, "-c", CHECK, PATH=os.pathsep.join(folders), TORCH_CUDA_ARCH_LIST="8.0"))
+
+
+@pytest.mark.slow
+def test_a_failure_shows_the_compilers_complaint(tmp_path, found):
+    output = finish(start(tmp_path, "-c", FALL_BACK, NVCC_APPEND_FLAGS="--no-such-flag"))
+    assert "Unknown option '--no-such-flag'" in output and str(found.root) in output
 
 
 def test_without_nvcc_it_warns_once_and_uses_plain_torch(tmp_path):

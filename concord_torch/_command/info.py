@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from .._compiled import cpu, cuda_build
+from .._compiled import cpu, cuda_build, toolkit
 from .._version import __version__
 
 
@@ -13,6 +13,7 @@ def show() -> None:
     print(f"torch          {torch.__version__}")
     print(f"CPU kernels    {_cpu_kernels()}")
     print(f"CUDA kernels   {_cuda_kernels()}")
+    print(f"CUDA toolkit   {_cuda_toolkit()}")
     gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
     print(f"GPUs           {', '.join(gpus) or 'none'}")
 
@@ -31,3 +32,10 @@ def _cuda_kernels() -> str:
         return "not used, as this torch has no CUDA"
     built = cuda_build.cached_library()
     return f"built: {built}" if built else "built on first use, or by: concord-torch build-cuda"
+
+
+def _cuda_toolkit() -> str:
+    try:
+        return str(toolkit.find(torch.version.cuda))
+    except toolkit.BuildError as error:
+        return f"none. {error}" if torch.version.cuda else "none"

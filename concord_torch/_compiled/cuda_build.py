@@ -23,13 +23,11 @@ from typing import Any
 import torch
 
 from .._storage.atomic import atomic_write
+from . import toolkit
+from .toolkit import BuildError, Toolkit
 
 WAIT_SECONDS = 600.0
 ABANDONED_SECONDS = 24 * 3600
-
-
-class BuildError(RuntimeError):
-    """The kernels are not available. The message says how to mend that."""
 
 
 def load(verbose: bool = False) -> Any:
@@ -78,31 +76,25 @@ def cached_library() -> Path | None:
 
 def _load_or_build(verbose: bool) -> None:
     if cached_library() is None:
-        _check_tools()
+        found = _check_tools()
         with _turn_to_build():
             if cached_library() is None:  # another rank may have built it while this one waited
-                _build(verbose)
+                _build(found, verbose)
                 return
     torch.ops.load_library(str(cached_library()))
 
 
-def _check_tools() -> None:
+def _check_tools() -> Toolkit:
     if torch.version.cuda is None:
         raise BuildError("The CUDA kernels need a CUDA build of torch. Install one.")
+    found = toolkit.find(torch.version.cuda)
     if not importlib.util.find_spec("setuptools") or not shutil.which("ninja", path=_tool_path()):
         raise BuildError('The CUDA kernels need ninja and setuptools. Run: pip install ".[cuda]".')
-    from torch.utils import cpp_extension
-
-    home = cpp_extension.CUDA_HOME
-    if home is None or not shutil.which("nvcc", path=os.path.join(home, "bin")):
-        raise BuildError(
-            f"The CUDA kernels need nvcc, which was not found. Install the CUDA "
-            f"{torch.version.cuda} toolkit, set CUDA_HOME to it, and run: concord-torch build-cuda."
-        )
     if not architectures():
         raise BuildError(
             'No GPU is visible. Name the targets, as in TORCH_CUDA_ARCH_LIST="8.0;9.0".'
         )
+    return found
 
 
 @contextlib.contextmanager
@@ -117,7 +109,7 @@ def _turn_to_build() -> Iterator[None]:
         yield
 
 
-def _build(verbose: bool) -> None:
+def _build(found: Toolkit, verbose: bool) -> None:
     print("concord_torch: building the CUDA kernels, once (about a minute)", file=sys.stderr)
     folder = cache_folder()
     for leftover in folder.glob("build-*"):
@@ -128,32 +120,48 @@ def _build(verbose: bool) -> None:
         prefix="build-", dir=folder, ignore_cleanup_errors=True
     ) as work:
         try:
-            built = _compile(work, verbose)
+            built = _compile(work, found, verbose)
         except (RuntimeError, ValueError) as error:
             (folder / "failure.log").write_text(str(error))
             raise BuildError(
-                f"The CUDA kernels did not compile; see {folder / 'failure.log'}. Check that nvcc "
-                f"is of CUDA {torch.version.cuda}, as torch is, and run: concord-torch build-cuda."
+                f"The CUDA kernels did not compile with {found}: {decisive_line(str(error))}. The "
+                f"log is {folder / 'failure.log'}. Mend that, and run: concord-torch build-cuda."
             ) from error
         with atomic_write(folder / f"{'_'.join(architectures())}.so") as stream:
             stream.write(built.read_bytes())
 
 
-def _compile(work: str, verbose: bool) -> Path:
-    """This also loads the library."""
-    from torch.utils import cpp_extension
+def decisive_line(log: str) -> str:
+    """The first complaint of the compiler or the linker, without the commands around it."""
+    complaint = re.compile(r"\berror\b *(#\S+)?:|fatal|cannot find|undefined ref|not found|Killed")
+    lines = [line.strip() for line in log.splitlines() if line.strip()] or ["no output"]
+    return next(filter(complaint.search, lines), lines[-1])[:400]
 
-    with _environment(PATH=_tool_path(), TORCH_CUDA_ARCH_LIST=";".join(architectures())):
-        return Path(
-            cpp_extension.load(
-                "concord_torch_cuda",
-                [str(sources() / "library.cu")],
-                extra_cuda_cflags=["-O3", *(["-Xptxas=-v"] if verbose else [])],
-                build_directory=work,
-                is_python_module=False,
-                verbose=verbose,
+
+def _compile(work: str, found: Toolkit, verbose: bool) -> Path:
+    """This also loads the library."""
+    if runtime := found.runtime_library():
+        Path(work, "libcudart.so").symlink_to(runtime)
+    targets = ";".join(architectures())
+    with _environment(PATH=_tool_path(), CUDA_HOME=str(found.root), TORCH_CUDA_ARCH_LIST=targets):
+        from torch.utils import cpp_extension
+
+        # torch reads CUDA_HOME once, on import, which may have been long ago.
+        guess, cpp_extension.CUDA_HOME = cpp_extension.CUDA_HOME, str(found.root)
+        try:
+            return Path(
+                cpp_extension.load(
+                    "concord_torch_cuda",
+                    [str(sources() / "library.cu")],
+                    extra_cuda_cflags=["-O3", *(["-Xptxas=-v"] if verbose else [])],
+                    extra_ldflags=["-L."] if runtime else [],  # the linker runs in the build folder
+                    build_directory=work,
+                    is_python_module=False,
+                    verbose=verbose,
+                )
             )
-        )
+        finally:
+            cpp_extension.CUDA_HOME = guess
 
 
 def _tool_path() -> str:
