@@ -23,7 +23,7 @@ from typing import Any
 import torch
 
 from .._storage.atomic import atomic_write
-from . import toolkit
+from . import targets, toolkit
 from .toolkit import BuildError, Toolkit
 
 WAIT_SECONDS = 600.0
@@ -59,17 +59,14 @@ def cache_folder() -> Path:
 
 
 def architectures() -> list[str]:
-    if listed := os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip():
-        return sorted(set(re.split(r"[;\s]+", listed)) - {""})
-    devices = range(torch.cuda.device_count())
-    return sorted({"{}.{}".format(*torch.cuda.get_device_capability(index)) for index in devices})
+    return list(map(str, targets.wanted()))
 
 
 def cached_library() -> Path | None:
-    """A build for at least the wanted architectures, which may come from another machine."""
-    wanted = {name.removesuffix("+PTX") for name in architectures()}
+    """A build that runs on all the wanted targets, which may come from another machine."""
+    wanted = targets.wanted()
     for path in sorted(cache_folder().glob("*.so")):
-        if wanted <= set(path.stem.replace("+PTX", "").split("_")):
+        if targets.cover(map(targets.Target.parse, path.stem.split("_")), wanted):
             return path
     return None
 
@@ -142,8 +139,8 @@ def _compile(work: str, found: Toolkit, verbose: bool) -> Path:
     """This also loads the library."""
     if runtime := found.runtime_library():
         Path(work, "libcudart.so").symlink_to(runtime)
-    targets = ";".join(architectures())
-    with _environment(PATH=_tool_path(), CUDA_HOME=str(found.root), TORCH_CUDA_ARCH_LIST=targets):
+    listed = ";".join(architectures())
+    with _environment(PATH=_tool_path(), CUDA_HOME=str(found.root), TORCH_CUDA_ARCH_LIST=listed):
         from torch.utils import cpp_extension
 
         # torch reads CUDA_HOME once, on import, which may have been long ago.
