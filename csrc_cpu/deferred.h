@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "vectors.h"
+#include "tile.h"
 
 namespace concord {
 
@@ -54,8 +54,7 @@ class DeferredMatrix {
   }
 
  private:
-  typedef double Vector __attribute__((vector_size(32), aligned(8), may_alias));
-  static constexpr int kCapacity = 16, kHeight = 4, kVectors = 3, kWidth = kVectors * 4;
+  static constexpr int kCapacity = 16, kHeight = kTileHeight, kWidth = kTileVectors * 4;
   double* matrix_;
   const int64_t p_;
   const int threads_;
@@ -72,26 +71,14 @@ class DeferredMatrix {
     out += top * size;
     int64_t left = 0;
     for (; height == kHeight && left + kWidth <= size; left += kWidth)
-      add_tile<kVectors>(factors, terms + left, size, out + left);
+      multiply_tile<kTileVectors, double>({factors[0], kHeight}, {terms + left, size}, held_,
+                                          {out + left, size}, false);
     for (; height == kHeight && left + 4 <= size; left += 4)
-      add_tile<1>(factors, terms + left, size, out + left);
+      multiply_tile<1, double>({factors[0], kHeight}, {terms + left, size}, held_,
+                               {out + left, size}, false);
     for (int t = 0; left < size && t < held_; ++t)
       for (int r = 0; r < height; ++r)
         axpy(out + r * size + left, factors[t][r], terms + t * size + left, size - left);
-  }
-
-  template <int vectors>
-  void add_tile(const double (*factors)[kHeight], const double* terms, int64_t size,
-                double* out) const {
-    Vector sums[kHeight * vectors] = {};
-    for (int t = 0; t < held_; ++t, terms += size) {
-#pragma GCC unroll 12
-      for (int k = 0; k < kHeight * vectors; ++k)
-        sums[k] += factors[t][k / vectors] * reinterpret_cast<const Vector*>(terms)[k % vectors];
-    }
-#pragma GCC unroll 12
-    for (int k = 0; k < kHeight * vectors; ++k)
-      reinterpret_cast<Vector*>(out + k / vectors * size)[k % vectors] += sums[k];
   }
 };
 

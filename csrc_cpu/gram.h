@@ -5,7 +5,7 @@
 #include <cstring>
 
 #include "buffer.h"
-#include "vectors.h"
+#include "tile.h"
 
 namespace concord {
 
@@ -29,7 +29,7 @@ class Gram {
       for (int64_t first = 0; first < panels_; first += kResident)
         for (int64_t j = first; j < panels_; ++j)
           for (int64_t i = first; i <= std::min(j, first + kResident - 1); ++i)
-            for (int64_t r = 0; r < kPanel && i * kPanel + r < p_; r += 4)
+            for (int64_t r = 0; r < kPanel && i * kPanel + r < p_; r += kTileHeight)
               multiply(panel(i) + r, panel(j), depth, i * kPanel + r, j * kPanel, is_first && !top);
     }
   }
@@ -45,9 +45,8 @@ class Gram {
   }
 
  private:
-  typedef T Vector __attribute__((vector_size(32), may_alias));
-  // Four rows by three vectors fill the registers; kResident panels stay in the second-level cache.
-  static constexpr int64_t kPanel = 3 * kLanes<T>, kDepth = 256, kResident = 8;
+  // kResident panels stay in the second-level cache.
+  static constexpr int64_t kPanel = kTileVectors * kLanes<T>, kDepth = 256, kResident = 8;
   T* out_;
   const int64_t p_, panels_;
   const int threads_;
@@ -61,23 +60,17 @@ class Gram {
   }
 
   void multiply(const T* a, const T* b, int64_t depth, int64_t top, int64_t left, bool replace) {
-    const int64_t height = std::min<int64_t>(4, p_ - top), width = std::min(kPanel, p_ - left);
+    const int64_t height = std::min<int64_t>(kTileHeight, p_ - top);
+    const int64_t width = std::min(kPanel, p_ - left);
     T* corner = out_ + top * p_ + left;
     for (int64_t r = 0; r < height; ++r) {
-      __builtin_prefetch(corner + r * p_);
-      __builtin_prefetch(corner + r * p_ + width - 1);
+      prefetch(corner + r * p_);
+      prefetch(corner + r * p_ + width - 1);
     }
-    Vector sums[4][3] = {};
-    for (int64_t k = 0; k < depth; ++k, a += kPanel, b += kPanel) {
-      const Vector* across = reinterpret_cast<const Vector*>(b);
-      const Vector b0 = across[0], b1 = across[1], b2 = across[2];
-#pragma GCC unroll 4
-      for (int r = 0; r < 4; ++r)
-        sums[r][0] += a[r] * b0, sums[r][1] += a[r] * b1, sums[r][2] += a[r] * b2;
-    }
-    alignas(32) T block[4][kPanel];
-#pragma GCC unroll 12
-    for (int k = 0; k < 12; ++k) reinterpret_cast<Vector*>(block)[k] = sums[k / 3][k % 3];
+    if (height == kTileHeight && width == kPanel)
+      return multiply_tile<kTileVectors, T>({a, kPanel}, {b, kPanel}, depth, {corner, p_}, replace);
+    T block[kTileHeight][kPanel];
+    multiply_tile<kTileVectors, T>({a, kPanel}, {b, kPanel}, depth, {block[0], kPanel}, true);
     for (int64_t r = 0; r < height; ++r) {
       if (replace)
         std::copy_n(block[r], width, corner + r * p_);

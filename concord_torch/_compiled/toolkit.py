@@ -1,4 +1,4 @@
-"""Finds the CUDA toolkit. torch's own guess goes wrong where nvcc is a wrapper or comes from pip."""
+"""Finds the CUDA toolkit. torch guesses wrong where nvcc is a wrapper or comes from pip."""
 
 from __future__ import annotations
 
