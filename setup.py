@@ -7,11 +7,32 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError
 
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden"]
 # One library for each instruction set; the best that the processor runs is picked on first use.
-VARIANTS: dict[str, list[str]] = {"baseline": []}
-if platform.machine().lower() in ("x86_64", "amd64"):
-    VARIANTS["avx2"] = ["-mavx2", "-mfma"]
+VARIANTS = ["baseline", *(["avx2"] if platform.machine().lower() in ("x86_64", "amd64") else [])]
+
+GNU = {
+    "always": [
+        *("-std=c++17", "-O3", "-g0"),
+        *("-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden"),
+    ],
+    "avx2": ["-mavx2", "-mfma"],
+    "threads": ["-fopenmp"],
+    "no threads": ["-fopenmp-simd"],
+    "link with threads": ["-fopenmp"],
+}
+FLAGS = {
+    "msvc": {
+        "always": ["/std:c++17", "/O2", "/EHsc"],
+        "avx2": ["/arch:AVX2"],
+        "threads": ["/openmp:llvm", "/openmp:experimental"],
+    },
+    # On Windows, GCC does not align the stack for AVX, and ctypes would not find its libraries.
+    "mingw32": {
+        **GNU,
+        "avx2": [*GNU["avx2"], "-Wa,-muse-unaligned-vector-move"],
+        "link": ["-static"],
+    },
+}
 
 
 class BuildKernels(build_ext):
@@ -22,13 +43,24 @@ class BuildKernels(build_ext):
         super().build_extensions()
 
     def build_extension(self, ext: Extension) -> None:
-        flags = list(ext.extra_compile_args)
         try:
-            ext.extra_compile_args, ext.extra_link_args = [*flags, "-fopenmp"], ["-fopenmp"]
-            super().build_extension(ext)
+            self._build(ext, "threads")
         except CCompilerError:
-            ext.extra_compile_args, ext.extra_link_args = [*flags, "-fopenmp-simd"], []
-            super().build_extension(ext)
+            self._build(ext, "no threads")
+
+    def get_export_symbols(self, ext: Extension) -> list[str]:
+        return []  # it is a plain library, without the PyInit that Windows would be told to export
+
+    def _build(self, ext: Extension, threads: str) -> None:
+        flags = FLAGS.get(self.compiler.compiler_type, GNU)
+        variant = ext.name.rpartition("_")[2]
+        ext.extra_compile_args = [
+            *flags["always"],
+            *flags.get(variant, []),
+            *flags.get(threads, []),
+        ]
+        ext.extra_link_args = [*flags.get("link", []), *flags.get(f"link with {threads}", [])]
+        super().build_extension(ext)
 
 
 setup(
@@ -38,11 +70,10 @@ setup(
             f"concord_torch._compiled._cpu_{name}",
             sources=["csrc_cpu/library.cpp"],
             depends=sorted(str(header) for header in Path("csrc_cpu").glob("*.h")),
-            extra_compile_args=FLAGS + flags,
             language="c++",
             optional=True,
             py_limited_api=True,
         )
-        for name, flags in VARIANTS.items()
+        for name in VARIANTS
     ],
 )

@@ -1,17 +1,19 @@
 // Aligned, uninitialised memory.
 #pragma once
 
+#ifdef __linux__
 #include <sys/mman.h>
+#endif
 
 #include <cstdint>
-#include <cstdlib>
 #include <memory>
 #include <new>
 
 namespace concord {
 
 struct Free {
-  void operator()(void* pointer) const { std::free(pointer); }
+  std::align_val_t alignment{};
+  void operator()(void* pointer) const { ::operator delete(pointer, alignment); }
 };
 
 template <typename T>
@@ -23,12 +25,12 @@ Buffer<T> allocate(int64_t count) {
   constexpr size_t kHugePage = 2 << 20;
   const size_t bytes = count * sizeof(T) + 1;
   const bool is_large = bytes >= 2 * kHugePage;
-  void* pointer = nullptr;
-  if (posix_memalign(&pointer, is_large ? kHugePage : 64, bytes)) throw std::bad_alloc();
+  const std::align_val_t alignment{is_large ? kHugePage : 64};
+  void* pointer = ::operator new(bytes, alignment);
 #ifdef MADV_HUGEPAGE
   if (is_large) madvise(pointer, bytes, MADV_HUGEPAGE);
 #endif
-  return Buffer<T>(static_cast<T*>(pointer));
+  return Buffer<T>(static_cast<T*>(pointer), Free{alignment});
 }
 
 }  // namespace concord

@@ -8,7 +8,11 @@
 #include "gram.h"
 #include "products.h"
 
+#ifdef _WIN32
+#define CONCORD_EXPORT extern "C" __declspec(dllexport)
+#else
 #define CONCORD_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 using namespace concord;
 
@@ -38,7 +42,7 @@ CONCORD_EXPORT int concord_is_threaded() {
 }
 
 CONCORD_EXPORT int concord_gram_pays() {
-#if defined(__AVX2__) && defined(_OPENMP)
+#if defined(__AVX2__) && defined(_OPENMP) && defined(__GNUC__)
   __builtin_cpu_init();
   return __builtin_cpu_is("amd") != 0;
 #else
