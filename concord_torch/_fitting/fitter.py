@@ -91,8 +91,8 @@ class Fitter:
         return ProgressBar(is_leader(self.options.group) and self.options.progress, label)
 
     def _solver_settings(self, **extra: Any) -> Settings:
-        working_set = methods.uses_working_set(self.form, self.options)
-        return Settings(self.tol, self.max_iter, working_set, self.scanner, **extra)
+        scope = methods.scope_for(self.form, self.options)
+        return Settings(self.tol, self.max_iter, scope, self.scanner, **extra)
 
     def _solve(self, lam: float | Tensor, start: Symmetric | None, settings: Settings) -> Solution:
         with solving(self.form.device):

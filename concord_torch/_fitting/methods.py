@@ -12,7 +12,7 @@ from .._solvers import gaussian, nonconvex, space, working_set
 from .._solvers.coordinate import CoordinateDescent
 from .._solvers.newton import ProximalNewton
 from .._solvers.proximal_gradient import ProximalGradient
-from .._solvers.solution import Settings, Solution
+from .._solvers.solution import Scope, Settings, Solution
 from .._sparse import Symmetric
 
 SMALL_P, SMALL_BATCH = 160, 1 << 21
@@ -26,10 +26,13 @@ def default_max_iter(options: Options) -> int:
     return 100_000 if options.solver in ("ista", "fista") else 20_000
 
 
-def uses_working_set(form: Form, options: Options) -> bool:
-    """In a small problem, the kernel gets all pairs at once, and does its own scans."""
+def scope_for(form: Form, options: Options) -> Scope:
+    """In a small problem, Python's scans would cost more than the kernel's arithmetic."""
+    if not options.working_set:
+        return Scope.ALL_PAIRS
     is_small = form.rows.is_covariance and form.p <= SMALL_P and form.stacked.numel() <= SMALL_BATCH
-    return options.working_set and not (is_small and options.solver == "auto")
+    screens = is_small and options.solver == "auto" and form.backend.can_screen
+    return Scope.SCREENED if screens else Scope.WORKING_SET
 
 
 def problem_of(form: Form, penalty: Penalty, options: Options) -> Problem:
@@ -60,7 +63,5 @@ def _inner_solver(options: Options) -> working_set.InnerSolver:
         step = options.step or {"ista": "bb", "fista": "previous"}[options.solver]
         return ProximalGradient(options.solver == "fista", step)
     coloured = {"cd": False, "pcd": True}.get(options.solver)
-    descent = CoordinateDescent(
-        coloured, may_screen=options.solver == "auto" and options.working_set
-    )
+    descent = CoordinateDescent(coloured)
     return ProximalNewton(descent) if options.solver == "newton" else descent

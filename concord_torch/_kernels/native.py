@@ -17,7 +17,7 @@ from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
 @dataclass
 class NativeBackend(Backend):
     name = "compiled CPU kernels"
-    has_serial_sweep = True
+    has_serial_sweep = can_screen = True
     block_bytes: int = 256 << 20  # the most that the nodes' blocks of S may take
 
     def multiply(self, rows: Rows, omega: Symmetric, out: Tensor | None = None) -> Tensor:
@@ -45,7 +45,7 @@ class NativeBackend(Backend):
             tol,
             max_sweeps,
             self.block_bytes,
-            task.may_screen and schedule is None,
+            task.may_screen,
         )
         abi.call(
             "descend", abi.rows(task.rows), _edges(task.pattern), abi.schedule(schedule), descent

@@ -34,9 +34,9 @@ class Problem:
         ones = torch.ones_like(variance)
         return Nodes(variance + shift, shift, ones if self.weight is None else self.weight, ones)
 
-    def restricted_to(self, pattern: Pattern) -> Task:
+    def restricted_to(self, pattern: Pattern, may_screen: bool = False) -> Task:
         lam = self.penalty.at(pattern, self.form.dtype)
-        return Task(self.form.rows, pattern, lam, self.nodes, self.rules)
+        return Task(self.form.rows, pattern, lam, self.nodes, self.rules, may_screen)
 
     def empty_graph(self) -> Symmetric:
         """The optimum among graphs with no edge."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,16 +18,12 @@ FEWEST_NODES_FOR_THREADS, FEWEST_PAIRS_FOR_THREADS = 256, 5000
 @dataclass(frozen=True)
 class CoordinateDescent:
     coloured: bool | None  # None takes whichever is faster for the working set
-    may_screen: bool = False
 
     def __call__(
         self, backend: Backend, task: Task, values: Tensor, tol: float, max_steps: int
     ) -> Progress:
         coloured = _colouring_pays(backend, task) if self.coloured is None else self.coloured
         schedule = colour_schedule(task.pattern, task.rows.p) if coloured else None
-        is_complete = 2 * len(task.pattern) == task.pattern.nodes * (task.rows.p - 1)
-        if is_complete and task.rows.is_covariance:
-            task = replace(task, may_screen=self.may_screen)
         total = 0
         while True:  # the kernel comes back now and then, so that Ctrl-C is seen
             values, sweeps, residual = backend.descend(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
 from torch import Tensor
@@ -29,15 +30,27 @@ class Round(NamedTuple):
         }
 
 
+class Scope(Enum):
+    """Which pairs the inner solver is given."""
+
+    WORKING_SET = auto()
+    ALL_PAIRS = auto()
+    SCREENED = auto()  # all pairs, of which the kernel picks its own working set
+
+
 @dataclass(frozen=True)
 class Settings:
     tol: float
     max_iter: int
-    working_set: bool = True
+    scope: Scope = Scope.WORKING_SET
     scanner: Scanner = field(default_factory=Scanner)
     observe: Callable[[Symmetric, list[Round]], None] = lambda omega, rounds: None
     earlier_rounds: tuple[Round, ...] = ()  # of a fit that is being resumed
     next_lam: float | None = None  # on a path, the last scan also looks ahead to this
+
+    @property
+    def working_set(self) -> bool:
+        return self.scope is Scope.WORKING_SET
 
 
 class Solution(NamedTuple):

@@ -13,7 +13,7 @@ from .._problem.problem import Problem
 from .._problem.scan import Findings, Request
 from .._sparse import Pattern, Symmetric
 from . import safeguards
-from .solution import Round, Settings, Solution
+from .solution import Round, Scope, Settings, Solution
 
 SHORTLIST = 16  # candidates kept for each node by a scan
 REACH = 0.97  # a pair is watched once |G_ij| is above this share of lam
@@ -39,7 +39,7 @@ def solve(
     target = settings.tol if start is not None and len(omega.pattern) else None
     state, stall = None, safeguards.StallDetector()
     while True:
-        task = problem.restricted_to(omega.pattern)
+        task = problem.restricted_to(omega.pattern, settings.scope is Scope.SCREENED)
         if target is not None and n_iter < settings.max_iter:
             budget = settings.max_iter - n_iter
             values, steps, _ = inner(form.backend, task, omega.values, 0.9 * target, budget)
@@ -70,7 +70,8 @@ def _first_working_set(problem: Problem, start: Symmetric | None, settings: Sett
     omega = problem.empty_graph() if start is None else problem.admissible(start)
     if not settings.working_set:
         safeguards.check_room_for_all_pairs(problem)
-        return omega.within(Pattern.complete(form.p, form.problems, form.device))
+        every = Pattern.complete(form.p, form.problems, form.device)
+        return Symmetric(every, omega.at(every))
     return omega if problem.penalty.free is None else omega.widened(problem.penalty.free)
 
 
