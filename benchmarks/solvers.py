@@ -26,14 +26,14 @@ MOST_VARIABLES_FOR_ALL_PAIRS = 1000  # the gene tables would take many minutes
 
 
 def column(X, lam):
-    calls = [partial(ct.fit, X, lam, **options) for options in VARIANTS.values()]
-    is_too_wide = X.shape[1] > MOST_VARIABLES_FOR_ALL_PAIRS
-    calls = calls[:-1] if is_too_wide else calls
+    is_narrow = X.shape[1] <= MOST_VARIABLES_FOR_ALL_PAIRS
+    names = [name for name, one in VARIANTS.items() if is_narrow or one.get("working_set", True)]
+    calls = [partial(ct.fit, X, lam, **VARIANTS[name]) for name in names]
     results = timed(*calls[:4], repeats=5) + timed(*calls[4:], repeats=1)
     for _, graph in results:
         assert graph.converged and abs(graph.objective / results[0][1].objective - 1) < 1e-6
-    cells = [f"{seconds:.3f} ({graph.n_iter})" for seconds, graph in results]
-    return [*cells, "not run"] if is_too_wide else cells
+    cells = {name: f"{s:.3f} ({graph.n_iter})" for name, (s, graph) in zip(names, results)}
+    return [cells.get(name, "not run") for name in VARIANTS]
 
 
 def path_row(name, X, lam):
