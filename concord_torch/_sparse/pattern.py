@@ -126,7 +126,12 @@ class Pattern:
         """For each pair of ``other``, whether it is here too."""
         if not len(self):
             return torch.zeros_like(other.first, dtype=torch.bool)
-        return self.keys[self.locate(other).clamp_(max=len(self) - 1)] == other.keys
+        return self.find(other)[1]
+
+    def find(self, other: Pattern) -> tuple[Tensor, Tensor]:
+        """For each pair of ``other``, a place here, and whether the pair is at it. Not if empty."""
+        places = self.locate(other).clamp_(max=len(self) - 1)
+        return places, self.keys.index_select(0, places) == other.keys
 
     def coo(self, values: Tensor) -> Tensor:
         row, column, variable = self.slots

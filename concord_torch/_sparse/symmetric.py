@@ -72,20 +72,18 @@ class Symmetric(NamedTuple):
         return self.select(self.off_diagonal != 0)
 
     def at(self, pattern: Pattern) -> Tensor:
-        """The values on another pattern."""
-        if not len(self.pattern):
-            return torch.cat([self.diagonal, self.values.new_zeros(len(pattern))])
-        places = self.pattern.locate(pattern).clamp_(max=len(self.pattern) - 1)
-        is_held = self.pattern.keys.index_select(0, places) == pattern.keys
-        return torch.cat([self.diagonal, self.off_diagonal.index_select(0, places) * is_held])
+        """The values on another pattern. The smaller of the two is looked up in the larger."""
+        edges = self.values.new_zeros(len(pattern))
+        if 0 < len(self.pattern) <= len(pattern):
+            places, is_held = pattern.find(self.pattern)
+            edges = edges.index_add(0, places, self.off_diagonal * is_held)
+        elif len(self.pattern):
+            places, is_held = self.pattern.find(pattern)
+            edges = self.off_diagonal.index_select(0, places) * is_held
+        return torch.cat([self.diagonal, edges])
 
     def widened(self, extra: Pattern) -> Symmetric:
         """The same matrix, with zeros held at the extra pairs."""
-        return self._placed(*self.pattern.merged(extra))
-
-    def within(self, superset: Pattern) -> Symmetric:
-        return self._placed(superset, superset.locate(self.pattern))
-
-    def _placed(self, pattern: Pattern, places: Tensor) -> Symmetric:
+        pattern, places = self.pattern.merged(extra)
         off_diagonal = self.values.new_zeros(len(pattern)).index_copy_(0, places, self.off_diagonal)
         return Symmetric(pattern, torch.cat([self.diagonal, off_diagonal]))
