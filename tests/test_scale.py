@@ -148,10 +148,13 @@ def test_ctrl_c_gets_through_to_an_endless_fit():
     code = "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
     code += "print(flush=True)\nct.fit(X, 0.05, tol=1e-300, max_iter=10**9, working_set=False)"
     with start_python(code) as child:
-        child.stdout.readline()
-        time.sleep(2)
-        child.send_signal(signal.SIGINT)
-        assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        try:
+            child.stdout.readline()
+            time.sleep(2)
+            child.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
 
 
 def test_the_progress_bar(capsys):
