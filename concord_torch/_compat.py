@@ -16,6 +16,7 @@ from types import ModuleType
 MOVED = {
     "_diagnostics": "_runtime.diagnostics",
     "_graph": "_results.graph",
+    "_input.options": "_methods.options",
     "_joint": "_api.joint",
     "_kernels.pattern": "_sparse",
     "_sparsenet": "_api.sparsenet",

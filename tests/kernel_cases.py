@@ -4,8 +4,8 @@ import torch
 
 from concord_torch._kernels.operands import DiagonalKind, PenaltyKind, Shortlists, Tile
 from concord_torch._kernels.schedules import colour_schedule
+from concord_torch._problem.edge_cost import EdgeCost
 from concord_torch._problem.forms import CovarianceForm, DataForm
-from concord_torch._problem.penalty import Penalty
 from concord_torch._problem.problem import Problem
 from concord_torch._sparse import Pattern, Symmetric
 
@@ -62,7 +62,7 @@ def make_task(shape, is_covariance, dtype=torch.float64, rule=None, device="cpu"
     kind, gamma, diagonal = RULES.get(rule, (PenaltyKind.L1, 0.0, DiagonalKind.CONCORD))
     weight = 1 / omega.diagonal if rule == "frozen" else None
     ridge = 0.0 if rule == "symlasso" else 0.05
-    problem = Problem(form, Penalty(0.1, kind, gamma), ridge, diagonal, weight)
+    problem = Problem(form, EdgeCost(0.1, kind, gamma), ridge, diagonal, weight)
     return problem.restricted_to(omega.pattern), omega.values
 
 

@@ -12,7 +12,7 @@ LAYERS = [
     {"nn", "_api"},
     {"_selection"},
     {"_fitting"},
-    {"_completion"},
+    {"_methods", "_completion"},
     {"_input"},
     {"_solvers"},
     {"_problem"},

@@ -12,7 +12,7 @@ from scipy.stats import norm
 import concord_torch as ct
 from concord_torch._kernels import rules
 from concord_torch._kernels.operands import PenaltyKind, Rules
-from concord_torch._problem.calibration import calibrated
+from concord_torch._solvers.calibration import calibrated
 
 
 def slope(size, penalty, lam, gamma):

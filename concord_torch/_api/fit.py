@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from .._fitting import implicit, methods
+from .._fitting import implicit
 from .._fitting.distributed import together
 from .._fitting.fingerprint import objective_facts
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._input.matrices import read_init, read_lam
-from .._input.options import Options
+from .._methods.options import Options
 from .._results.graph import Graph
 from .._selection import automatic
 from .._selection.path import check_single_fit_options, default_path
@@ -103,11 +103,10 @@ def _fit_given_lam(fitter: Fitter, given: Any, n_edges: int | None, init: Any) -
         if n_edges is not None:
             raise TypeError("pass either lam or n_edges")
         if is_tracked:
-            implicit.check_differentiable(fitter)
+            fitter.options.check_differentiable()
         lam, start = read_lam(given, fitter.form), read_init(init, fitter.form)
         if fitter.options.group is not None:
-            problem = methods.problem_of(fitter.form, fitter.penalty(lam), fitter.options)
-            facts.update(objective_facts(problem))
+            facts.update(objective_facts(fitter.problem(lam)))
     solution = fitter.fit(lam, start)
     if is_tracked:
         solution = solution._replace(omega=implicit.attach(fitter, solution.omega, lam, given))
@@ -127,7 +126,7 @@ def _fit_chosen_lam(fitter: Fitter, rule: str | None, n_edges: Any, init: Any) -
         if init is not None:
             raise TypeError("init goes with a given lam; pass lam too, or leave init out")
         if is_tracked:
-            implicit.check_differentiable(fitter)
+            fitter.options.check_differentiable()
         facts.update(lam=rule, n_edges=n_edges)
     graphs = []
     for dataset in fitter.dataset.unbatched():

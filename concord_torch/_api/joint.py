@@ -8,14 +8,13 @@ from typing import Any
 
 import torch
 
-from .._fitting import methods
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import dataset_of
 from .._input import scalars
 from .._input.dataset import Dataset
 from .._input.matrices import read_lam
-from .._input.options import Options
 from .._input.tables import read_samples
+from .._methods.options import Options
 from .._problem.forms import CovarianceForm, DataForm, Form
 from .._results.graph import Graph, Graphs
 from .._runtime import memory
@@ -89,7 +88,7 @@ def fit_joint(Xs: Sequence[Any], lam: Any, fuse: float, **options: Any) -> Joint
         fitter = Fitter(_stacked(parts), settings)
         fitter.dataset.warn_of_constants()
         lam = read_lam(lam, fitter.form)
-        problem = methods.problem_of(fitter.form, fitter.penalty(lam), settings)
+        problem = fitter.problem(lam)
         with fitter.progress_bar("fit") as bar:
 
             def observe(omega: Symmetric, rounds: list[Any]) -> None:

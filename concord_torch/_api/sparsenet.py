@@ -13,13 +13,13 @@ from torch import Tensor
 
 from .._input import scalars
 from .._input.dataset import checked_columns
-from .._input.options import PENALTIES
 from .._input.tables import read_samples, read_table
 from .._kernels.operands import PenaltyKind, Rules
-from .._problem.calibration import LEAST_GAMMA, calibrated
+from .._methods.registry import PENALTIES
 from .._runtime.diagnostics import ConvergenceWarning, Name, name_columns, warn
 from .._runtime.precision import solving
 from .._selection.walk import geometric_grid
+from .._solvers.calibration import LEAST_GAMMA, calibrated
 from .._solvers.regression import Regression
 
 
@@ -76,7 +76,11 @@ def sparsenet(
     >>> [round(float(b), 1) for b in surface.coef[0, :, 4]]
     [2.5, 3.0]
     """
-    kind = PENALTIES[scalars.choice("penalty", penalty, ("mcp", "scad"))]
+    kind = PENALTIES[
+        scalars.choice(
+            "penalty", penalty, [name for name, one in PENALTIES.items() if one.is_concave]
+        )
+    ].kind
     table, target = read_samples(X), read_table(y, "y").values.detach()
     (n, p), dtype, least = table.values.shape, table.dtype, LEAST_GAMMA[kind]
     if target.shape not in ((n,), (n, 1)) or not target.isfinite().all():

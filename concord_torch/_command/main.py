@@ -16,7 +16,7 @@ import torch
 
 from .._api.fit import fit
 from .._compiled import cuda_build
-from .._input.options import LOSSES, PENALTIES, SOLVERS
+from .._methods.registry import LOSSES, PENALTIES, SOLVERS
 from .._runtime.diagnostics import ConcordWarning
 from .._version import __version__
 from . import info, outputs

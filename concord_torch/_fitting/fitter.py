@@ -11,8 +11,10 @@ from torch import Tensor
 from .._input import scalars
 from .._input.dataset import Dataset
 from .._input.matrices import read_pairs
-from .._input.options import PENALTIES, Options
-from .._problem.penalty import Penalty
+from .._methods.options import Options
+from .._methods.parts import Job
+from .._problem.edge_cost import EdgeCost
+from .._problem.problem import Problem
 from .._problem.scan import Request, Scanner
 from .._results.graph import Graph
 from .._runtime.diagnostics import ConvergenceWarning, warn
@@ -20,7 +22,6 @@ from .._runtime.precision import solving
 from .._solvers.solution import Round, Settings, Solution
 from .._solvers.working_set import SHORTLIST
 from .._sparse import Pattern, Symmetric
-from . import methods
 from .checkpoint import Checkpoint
 from .distributed import SharedScanner, is_leader
 from .progress import ProgressBar
@@ -29,6 +30,7 @@ from .progress import ProgressBar
 class Fitter:
     def __init__(self, dataset: Dataset, options: Options) -> None:
         self.dataset, self.options, self.form = dataset, options, dataset.form
+        self.method = options.method
         self.scanner = Scanner() if options.group is None else SharedScanner(options.group)
         self._free = read_pairs("free", options.free, self.form, dataset.names)
         self._forbidden = read_pairs("forbid", options.forbid, self.form, dataset.names)
@@ -37,21 +39,25 @@ class Fitter:
         self.tol = scalars.tolerance(options.tol, self.form.dtype)
         if not options.standardize and (largest := float(self.form.variance.max())) > 0:
             # G shrinks with the data, and tiny data must not pass for converged at the start.
-            self.tol *= min(1, largest ** (0.5 if options.loss == "concord" else 1))
-        self.max_iter = int(options.max_iter or methods.default_max_iter(options))
+            self.tol *= min(1, largest**self.method.loss.gradient_power)
+        self.max_iter = int(options.max_iter or self.method.max_iter)
 
-    def penalty(self, lam: float | Tensor) -> Penalty:
-        kind = PENALTIES[self.options.penalty]
-        return Penalty(lam, kind, self.options.concavity, self._free, self._forbidden)
+    def penalty(self, lam: float | Tensor) -> EdgeCost:
+        kind = self.method.penalty.kind
+        return EdgeCost(lam, kind, self.options.concavity, self._free, self._forbidden)
+
+    def problem(self, lam: float | Tensor) -> Problem:
+        ridge = float(self.options.ridge)
+        return Problem(self.form, self.penalty(lam), ridge, self.method.loss.diagonal)
 
     @cached_property
     def lam_max(self) -> float:
         """The smallest lam at which no penalised pair is an edge."""
         form = self.form
         with solving(form.device):
-            problem = methods.problem_of(form, self.penalty(0.0), self.options)
+            problem = self.problem(0.0)
             omega = problem.empty_graph()
-            if self.options.loss in ("gaussian", "space"):  # their gradient there is S itself
+            if self.method.loss.screens_by_covariance:
                 omega = Symmetric(omega.pattern, torch.ones_like(omega.values))
             elif self._free is not None:
                 omega = self.solve(torch.inf).omega.without_zeros()
@@ -74,8 +80,7 @@ class Fitter:
         checkpoint = None
         earlier: tuple[Round, ...] = ()
         if self.options.checkpoint is not None:
-            problem = methods.problem_of(self.form, self.penalty(lam), self.options)
-            checkpoint = Checkpoint(self.options.checkpoint, problem, self.options.group)
+            checkpoint = Checkpoint(self.options.checkpoint, self.problem(lam), self.options.group)
             start, earlier = checkpoint.resume() or (start, earlier)
 
         def observe(omega: Symmetric, rounds: list[Round]) -> None:
@@ -91,12 +96,14 @@ class Fitter:
         return ProgressBar(is_leader(self.options.group) and self.options.progress, label)
 
     def _solver_settings(self, **extra: Any) -> Settings:
-        scope = methods.scope_for(self.form, self.options)
+        scope = self.method.scope_for(self.form, self.options.working_set)
         return Settings(self.tol, self.max_iter, scope, self.scanner, **extra)
 
     def _solve(self, lam: float | Tensor, start: Symmetric | None, settings: Settings) -> Solution:
+        inner = self.method.solver.inner(self.options.step)
         with solving(self.form.device):
-            return methods.solve(self.dataset, self.penalty(lam), start, self.options, settings)
+            job = Job(self.problem(lam), start, inner, settings, self.dataset.n_samples)
+            return self.method.loss.minimise(job, self.method.penalty)
 
     def graphs(self, solution: Solution, lam: float | Tensor) -> list[Graph]:
         """One for each problem of the batch. It warns if any has not converged."""
@@ -124,8 +131,8 @@ class Fitter:
 
     def _explain(self, last: Round) -> str:
         gap = f"with a KKT residual of {max(last.kkt):.2g}, above tol={self.tol:.2g}"
-        if self.options.loss == "space":
-            return f'SPACE did not converge, {gap}. It can cycle for ever; loss="concord" cannot.'
+        if self.method.loss.not_converged:
+            return self.method.loss.not_converged.format(gap=gap)
         if last.n_iter >= self.max_iter:
             return f"the fit reached max_iter={self.max_iter} {gap}. Raise max_iter or lam."
         cure = "Raise tol" + ("." if self.form.dtype == torch.float64 else ", or pass float64.")

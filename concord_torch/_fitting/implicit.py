@@ -28,20 +28,10 @@ def wants_gradient(dataset: Dataset, lam: object) -> bool:
     return tracked and torch.is_grad_enabled()
 
 
-def check_differentiable(fitter: Fitter) -> None:
-    options = fitter.options
-    for name, supported in (("loss", "concord"), ("penalty", "l1"), ("rows", "replicated")):
-        if getattr(options, name) != supported:
-            raise ValueError(
-                f"gradients are not supported with {name}={getattr(options, name)!r}; use "
-                f"{name}={supported!r}, or detach the input"
-            )
-
-
 def attach(fitter: Fitter, omega: Symmetric, lam: float | Tensor, given_lam: object) -> Symmetric:
     """``omega``, as a function of the caller's tensors. ``given_lam`` is lam as it was passed."""
     form, omega = fitter.form, omega.without_zeros()
-    problem = Problem(form, fitter.penalty(lam), float(fitter.options.ridge))
+    problem = fitter.problem(lam)
     operand = edge_lam = None
     with full_precision(form.device):
         if wants_gradient(fitter.dataset, None):

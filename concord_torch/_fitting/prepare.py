@@ -12,9 +12,9 @@ from .._input import dataset as datasets
 from .._input import scalars
 from .._input.dataset import Dataset
 from .._input.matrices import read_covariance
-from .._input.options import Options
 from .._input.stream import Stream
 from .._input.tables import Table, is_stream, read_samples
+from .._methods.options import Options
 from .._problem.moments import Moments
 from .._runtime.diagnostics import Name
 from .._runtime.precision import full_precision

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .._kernels.gram import gram
+from .._methods.options import Options
 from .._problem.forms import CovarianceForm, DataForm, Form
 from .._problem.moments import Moments, correlation_of
 from .._problem.standardize import Columns, unit_columns
 from .._runtime import memory
 from .._runtime.diagnostics import Name, name_columns, warn
 from .._runtime.precision import solving, widest_dtype
-from .options import Options
 from .tables import Table, piece_height, reject_non_finite, working_dtype
 
 LESS_DATA = "Use float32, or fewer variables."

@@ -1,67 +1,68 @@
-"""Maps the options to the solver that does the work."""
+"""A loss, a penalty and a solver that go together."""
 
 from __future__ import annotations
 
-from .._input.dataset import Dataset
-from .._input.options import Options
-from .._kernels.operands import DiagonalKind
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
 from .._problem.forms import Form
-from .._problem.penalty import Penalty
-from .._problem.problem import Problem
-from .._solvers import gaussian, nonconvex, space, working_set
-from .._solvers.coordinate import CoordinateDescent
-from .._solvers.newton import ProximalNewton
-from .._solvers.proximal_gradient import ProximalGradient
-from .._solvers.solution import Scope, Settings, Solution
-from .._sparse import Symmetric
+from .._solvers.solution import Scope
+from .parts import Feature, Part
+from .registry import LOSSES, PENALTIES, SOLVERS
+
+P = TypeVar("P", bound=Part)
 
 SMALL_P, SMALL_BATCH = 160, 1 << 21
+REGISTRIES: dict[str, Mapping[str, Part]] = {
+    "loss": LOSSES,
+    "penalty": PENALTIES,
+    "solver": SOLVERS,
+}
 
 
-def default_max_iter(options: Options) -> int:
-    if options.loss in ("gaussian", "space"):
-        return {"gaussian": 2000, "space": 200}[options.loss]
-    if options.solver == "newton":
-        return 500
-    return 100_000 if options.solver in ("ista", "fista") else 20_000
+class Method:
+    def __init__(self, loss: str, penalty: str, solver: str) -> None:
+        self.names = {"loss": loss, "penalty": penalty, "solver": solver}
+        self.loss, self.penalty, self.solver = LOSSES[loss], PENALTIES[penalty], SOLVERS[solver]
+
+    @property
+    def max_iter(self) -> int:
+        return self.loss.max_iter or self.solver.max_iter
+
+    def scope_for(self, form: Form, working_set: bool) -> Scope:
+        """In a small problem, Python's scans would cost more than the kernel's arithmetic."""
+        if not working_set:
+            return Scope.ALL_PAIRS
+        is_small = form.p <= SMALL_P and form.stacked.numel() <= SMALL_BATCH
+        can_screen = form.rows.is_covariance and form.backend.can_screen
+        screens = is_small and can_screen and self.solver.is_automatic
+        return Scope.SCREENED if screens else Scope.WORKING_SET
+
+    def check_parts_agree(self) -> None:
+        if self.penalty.is_concave:
+            self.require(Feature.CONCAVE_PENALTY, self.quoted("penalty"), "solver", "loss")
+        if not self.loss.accepts(self.solver):
+            cure = _suggest("solver", SOLVERS, self.loss.accepts)
+            raise refusal(self.quoted("loss"), self.quoted("solver"), cure)
+
+    def require(self, feature: Feature, asked: str, *kinds: str) -> None:
+        if kind := self.lacking(feature, *kinds):
+            cure = _suggest(kind, REGISTRIES[kind], lambda part: feature in part.supports)
+            raise refusal(asked, self.quoted(kind), cure)
+
+    def lacking(self, feature: Feature, *kinds: str) -> str | None:
+        """The first of these kinds of part that does not support the feature."""
+        return next((kind for kind in kinds if feature not in getattr(self, kind).supports), None)
+
+    def quoted(self, kind: str) -> str:
+        return f"{kind}={self.names[kind]!r}"
 
 
-def scope_for(form: Form, options: Options) -> Scope:
-    """In a small problem, Python's scans would cost more than the kernel's arithmetic."""
-    if not options.working_set:
-        return Scope.ALL_PAIRS
-    is_small = form.rows.is_covariance and form.p <= SMALL_P and form.stacked.numel() <= SMALL_BATCH
-    screens = is_small and options.solver == "auto" and form.backend.can_screen
-    return Scope.SCREENED if screens else Scope.WORKING_SET
+def refusal(one: str, other: str, cure: str) -> ValueError:
+    return ValueError(f"{one} is not supported with {other}; {cure}")
 
 
-def problem_of(form: Form, penalty: Penalty, options: Options) -> Problem:
-    diagonal = DiagonalKind.SYMLASSO if options.loss == "symlasso" else DiagonalKind.CONCORD
-    return Problem(form, penalty, float(options.ridge), diagonal)
-
-
-def solve(
-    dataset: Dataset,
-    penalty: Penalty,
-    start: Symmetric | None,
-    options: Options,
-    settings: Settings,
-) -> Solution:
-    problem = problem_of(dataset.form, penalty, options)
-    inner = _inner_solver(options)
-    if options.loss == "gaussian":
-        return gaussian.solve(problem, start, settings)
-    if options.loss == "space":
-        return space.solve(problem, start, inner, settings)
-    if options.penalty != "l1":
-        return nonconvex.solve(problem, start, inner, settings, dataset.n_samples)
-    return working_set.solve(problem, start, inner, settings)
-
-
-def _inner_solver(options: Options) -> working_set.InnerSolver:
-    if options.solver in ("ista", "fista"):
-        step = options.step or {"ista": "bb", "fista": "previous"}[options.solver]
-        return ProximalGradient(options.solver == "fista", step)
-    coloured = {"cd": False, "pcd": True}.get(options.solver)
-    descent = CoordinateDescent(coloured)
-    return ProximalNewton(descent) if options.solver == "newton" else descent
+def _suggest(kind: str, parts: Mapping[str, P], serves: Callable[[P], bool]) -> str:
+    names = [f'"{name}"' for name, part in parts.items() if serves(part)]
+    *most, last = names[:1] if kind == "loss" else names  # the other losses answer other questions
+    return f"use {kind}={', '.join(most)}{' or ' if most else ''}{last}"

@@ -8,16 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._kernels.operands import PenaltyKind
-from .._problem.calibration import LEAST_GAMMA
-from . import scalars
-
-SOLVERS = ("auto", "cd", "pcd", "ista", "fista", "newton")
-COORDINATE_SOLVERS = SOLVERS[:3]
-STEPS = ("constant", "previous", "bb")
-PENALTIES = {"l1": PenaltyKind.L1, "mcp": PenaltyKind.MCP, "scad": PenaltyKind.SCAD}
-LOSSES = ("concord", "gaussian", "symlasso", "space")
-DEFAULT_GAMMA = {"l1": 0.0, "mcp": 3.0, "scad": 3.7}
+from .._input import scalars
+from .method import Method, refusal
+from .parts import Feature
+from .registry import LOSSES, PENALTIES, SOLVERS, STEPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +63,24 @@ class Options:
             scalars.integer("max_iter", self.max_iter, 1)
         if self.progress is not None:
             scalars.flag("progress", self.progress)
-        if self.gamma is not None and self.penalty != "l1":
-            scalars.between("gamma", self.gamma, LEAST_GAMMA[PENALTIES[self.penalty]])
-        self._check_combination()
+        self._check_method()
+        self._check_group()
+
+    @property
+    def method(self) -> Method:
+        return Method(self.loss, self.penalty, self.solver)
 
     @property
     def concavity(self) -> float:
-        return float(self.gamma or DEFAULT_GAMMA[self.penalty])
+        return float(self.gamma or PENALTIES[self.penalty].default_gamma)
+
+    def check_differentiable(self) -> None:
+        kind = self.method.lacking(Feature.GRADIENTS, "loss", "penalty")
+        if name := kind or (self.rows == "sharded" and "rows"):
+            raise ValueError(
+                f"gradients are not supported with {name}={getattr(self, name)!r}; use "
+                f"{name}={getattr(Options, name)!r}, or detach the input"
+            )
 
     def record(self) -> dict[str, Any]:
         """What a graph keeps of how it was fitted."""
@@ -88,30 +93,28 @@ class Options:
             "solver": self.solver,
         }
 
-    def _check_combination(self) -> None:
-        solver, loss = f"solver={self.solver!r}", f"loss={self.loss!r}"
-        penalty, is_concord = f"penalty={self.penalty!r}", self.loss == "concord"
-        is_coordinate, is_l1 = self.solver in COORDINATE_SOLVERS, self.penalty == "l1"
-        is_gaussian, is_space = self.loss == "gaussian", self.loss == "space"
-        has_step = self.solver in ("ista", "fista")
-        coordinate, concord = 'use solver="auto", "cd" or "pcd"', 'use loss="concord"'
-        is_shared, is_sharded = self.group is not None, self.rows == "sharded"
-        for is_refused, one, other, cure in (
-            (self.step and not has_step, "step", solver, 'use solver="ista" or "fista"'),
-            (self.gamma is not None and is_l1, "gamma", penalty, 'use penalty="mcp" or "scad"'),
-            (not is_l1 and not is_coordinate, penalty, solver, coordinate),
-            (not is_l1 and not is_concord, penalty, loss, concord),
-            (is_gaussian and self.solver != "auto", loss, solver, 'use solver="auto"'),
-            (not is_concord and not is_coordinate, loss, solver, coordinate),
-            (is_gaussian and not self.working_set, loss, "working_set=False", "leave it out"),
-            (is_space and not self.standardize, loss, "standardize=False", "leave it out"),
-            (self.ridge and not is_concord, "ridge", loss, concord),
-            (is_shared and (is_gaussian or is_space), "group", loss, concord),
-            (is_shared and not self.working_set, "group", "working_set=False", "leave it out"),
-            (is_sharded and not is_shared, 'rows="sharded"', "group=None", "pass the group"),
-            (is_sharded and self.missing != "error", 'rows="sharded"', "missing", "impute first"),
-            (self.checkpoint and (is_gaussian or is_space), "checkpoint", loss, concord),
-            (self.checkpoint and not is_l1, "checkpoint", penalty, 'use penalty="l1"'),
-        ):
-            if is_refused:
-                raise ValueError(f"{one} is not supported with {other}; {cure}")
+    def _check_method(self) -> None:
+        method = self.method
+        if self.step:
+            method.require(Feature.STEP, "step", "solver")
+        if self.gamma is not None:
+            method.require(Feature.GAMMA, "gamma", "penalty")
+            scalars.between("gamma", self.gamma, method.penalty.least_gamma)
+        method.check_parts_agree()
+        for name, feature in ("working_set", Feature.ALL_PAIRS), ("standardize", Feature.RAW_SCALE):
+            if not getattr(self, name) and feature not in method.loss.supports:
+                raise refusal(method.quoted("loss"), f"{name}=False", "leave it out")
+        if self.ridge:
+            method.require(Feature.RIDGE, "ridge", "loss")
+        if self.group is not None:
+            method.require(Feature.GROUP, "group", "loss")
+        if self.checkpoint:
+            method.require(Feature.CHECKPOINT, "checkpoint", "loss", "penalty")
+
+    def _check_group(self) -> None:
+        if self.group is not None and not self.working_set:
+            raise refusal("group", "working_set=False", "leave it out")
+        if self.rows == "sharded" and self.group is None:
+            raise refusal('rows="sharded"', "group=None", "pass the group")
+        if self.rows == "sharded" and self.missing != "error":
+            raise refusal('rows="sharded"', "missing", "impute first")

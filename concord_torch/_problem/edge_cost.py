@@ -12,7 +12,7 @@ from .._sparse import Pattern
 
 
 @dataclass(frozen=True, eq=False)
-class Penalty:
+class EdgeCost:
     """``lam`` is a number or a (p, p) matrix. The listed pairs override it with 0 or infinity."""
 
     lam: float | Tensor

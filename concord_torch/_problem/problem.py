@@ -10,14 +10,14 @@ from torch import Tensor
 
 from .._kernels.operands import DiagonalKind, Nodes, Rules, Task
 from .._sparse import Pattern, Symmetric
+from .edge_cost import EdgeCost
 from .forms import Form
-from .penalty import Penalty
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     form: Form
-    penalty: Penalty
+    penalty: EdgeCost
     ridge: float = 0.0
     diagonal: DiagonalKind = DiagonalKind.CONCORD
     weight: Tensor | None = None  # of each node's regression

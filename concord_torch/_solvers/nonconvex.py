@@ -8,11 +8,11 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._kernels.operands import PenaltyKind
-from .._problem.calibration import calibrated, equivalent_lasso
-from .._problem.penalty import Penalty
+from .._problem.edge_cost import EdgeCost
 from .._problem.problem import Problem
 from .._sparse import Symmetric
 from . import working_set
+from .calibration import calibrated, equivalent_lasso
 from .solution import Settings, Solution
 
 GAMMA_FACTORS = (8, 4, 2, 1.4)
@@ -35,7 +35,7 @@ def solve(
     return final._replace(lasso=lasso)
 
 
-def _ladder(goal: Penalty, n_samples: int | None) -> Iterator[Penalty]:
+def _ladder(goal: EdgeCost, n_samples: int | None) -> Iterator[EdgeCost]:
     """Penalties that lead up to the goal, each with its degrees of freedom if those are known."""
     steps = [(PenaltyKind.L1, 0.0), *((goal.kind, factor * goal.gamma) for factor in GAMMA_FACTORS)]
     for kind, gamma in steps:

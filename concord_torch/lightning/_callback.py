@@ -16,7 +16,7 @@ from torch.utils.hooks import RemovableHandle
 
 from .._api.fit import fit
 from .._input import scalars
-from .._input.options import Options
+from .._methods.options import Options
 from .._results.graph import Graph
 from .._runtime.diagnostics import ConcordWarning, warn
 from .._storage.atomic import PathLike

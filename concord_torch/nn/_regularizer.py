@@ -14,10 +14,9 @@ from .._fitting.fitter import Fitter
 from .._input import scalars
 from .._input.dataset import from_moments
 from .._input.matrices import read_init
-from .._input.options import Options
 from .._input.tables import read_table
+from .._methods.options import Options
 from .._problem.moments import Moments
-from .._problem.problem import Problem
 from .._results.graph import Graph
 from .._runtime.precision import full_precision
 from .._sparse import Symmetric
@@ -117,7 +116,7 @@ class ConcordRegularizer(Stateful):
         correlation = tracked(fitter.form.stacked[0], rows, total, ranks)
         if self.mode == "gain":
             return self._gain(fitter, self.graph, correlation)
-        problem, operand = Problem(fitter.form, fitter.penalty(self.lam)), correlation[None]
+        problem, operand = fitter.problem(self.lam), correlation[None]
         moving = implicit.minimiser(problem, omega, operand, True, None, fitter.tol)
         return 2 * self.lam * moving.off_diagonal[is_unwanted].abs().sum()
 

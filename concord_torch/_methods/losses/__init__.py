@@ -1,0 +1,1 @@
+"""The losses. Each is named in registry.py."""

@@ -1,0 +1,1 @@
+"""The penalties. Each is named in registry.py."""

@@ -1,0 +1,61 @@
+"""The names of the losses, penalties and solvers. The first of each kind is its default.
+
+Each is imported when first used, so that the command can list the names without importing torch.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from .parts import Loss, Part, Penalty, Solver
+
+P = TypeVar("P", bound="Part", covariant=True)
+
+
+class Registry(Mapping[str, P]):
+    def __init__(self, **places: str) -> None:
+        self.places = places
+
+    def __getitem__(self, name: str) -> P:
+        return _instance(self.places[name])  # type: ignore[return-value]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.places)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+
+@functools.cache
+def _instance(place: str) -> Part:
+    module, name = place.split(":")
+    return getattr(importlib.import_module(module, __package__), name)()
+
+
+LOSSES: Registry[Loss] = Registry(
+    concord=".losses.concord:Concord",
+    gaussian=".losses.gaussian:Gaussian",
+    symlasso=".losses.symlasso:Symlasso",
+    space=".losses.space:Space",
+)
+PENALTIES: Registry[Penalty] = Registry(
+    l1=".penalties.l1:L1",
+    mcp=".penalties.concave:Mcp",
+    scad=".penalties.concave:Scad",
+)
+SOLVERS: Registry[Solver] = Registry(
+    auto=".solvers.coordinate:Automatic",
+    cd=".solvers.coordinate:Cyclic",
+    pcd=".solvers.coordinate:Coloured",
+    ista=".solvers.gradient:Ista",
+    fista=".solvers.gradient:Fista",
+    newton=".solvers.newton:Newton",
+)
+STEPS = ("constant", "previous", "bb")

@@ -1,0 +1,1 @@
+"""The solvers. Each is named in registry.py."""
