@@ -9,7 +9,8 @@ from ._api.joint import JointGraphs, fit_joint
 from ._api.refit import refit
 from ._api.sparsenet import SparseNet, sparsenet
 from ._completion.soft_impute import Completion, soft_impute
-from ._results.graph import Graph, load
+from ._results.graph import Graph
+from ._results.loading import load
 from ._runtime.diagnostics import ConcordWarning, ConvergenceWarning
 from ._selection.path import Path, path
 from ._selection.stability import Stability, stability

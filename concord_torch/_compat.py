@@ -1,4 +1,4 @@
-"""Keeps the pickles of earlier releases loading. They name private modules that have moved.
+"""Keeps the pickles of earlier releases loading. They name private modules and attributes.
 
 This is imported with the package, so it must not import torch.
 """
@@ -7,18 +7,23 @@ from __future__ import annotations
 
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
+
+State = dict[str, Any]
 
 # Those pickles also name classes that have stayed where they were, which tests/test_pickles.py
 # holds in place. Add a line here before moving one.
 MOVED = {
     "_diagnostics": "_runtime.diagnostics",
     "_graph": "_results.graph",
+    "_input.dataset": "_forming.dataset",
     "_input.options": "_methods.options",
     "_joint": "_api.joint",
     "_kernels.pattern": "_sparse",
+    "_problem.moments": "_forming.moments",
     "_sparsenet": "_api.sparsenet",
 }
 
@@ -43,3 +48,49 @@ class _OldModules:
 
 def find_moved_modules() -> None:
     sys.meta_path.append(_OldModules())
+
+
+def upgraded(kind: str, old: State) -> State:
+    """From version 1, in which a pickle was the object's attributes, private types and all."""
+    changes = _CHANGES[kind](old)  # which also takes from old what is gone
+    return old | changes
+
+
+def _graph(old: State) -> State:
+    arrays = {name: old.pop(f"_{name}") for name in ("precision_diagonal", "scale")}
+    return old.pop("_omega").arrays() | arrays
+
+
+def _path(old: State) -> State:
+    fitter = old.pop("_fitter")
+    dataset = dict(vars(fitter.dataset))
+    form, dataset["raw"] = dataset.pop("form"), dataset.pop("incomplete")
+    is_covariance = type(form).__name__ == "CovarianceForm"
+    dataset["form"] = (is_covariance, form.stacked, form.variance)
+    return {"dataset": dataset, "options": dict(vars(fitter.options))}
+
+
+def _regularizer(old: State) -> State:
+    old.pop("_group")  # a process group could never be pickled
+    return {"_group": None, "tol": old.pop("_options").tol}
+
+
+def _callback(old: State) -> State:
+    collectors = {name: vars(one) for name, one in old["_collectors"].items()}
+    return {
+        "_collectors": {
+            name: (one["_feature_dim"], one["_running"], one["_waiting"], one["_p"])
+            for name, one in collectors.items()
+        }
+    }
+
+
+_CHANGES: dict[str, Callable[[State], State]] = {
+    "ConcordRegularizer": _regularizer,
+    "Graph": _graph,
+    "GraphLogger": _callback,
+    "Path": _path,
+    "RunningCovariance": lambda old: {"_moments": tuple(old["_moments"])},
+    "Sample": lambda old: {"_truth": old["_truth"].arrays()},
+    "Stability": lambda old: {"_shares": old["_shares"].arrays()},
+}

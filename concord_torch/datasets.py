@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from ._input import scalars
-from ._results.graph import Graph
+from ._results.network import Network, estimate_of
 from ._sparse import Pattern, Symmetric
+from ._storage.pickling import State, current, versioned
 
 __all__ = ["Sample", "ar2", "random_sparse", "scale_free"]
 
@@ -31,9 +32,16 @@ class Sample:
     X: Tensor
     _truth: Symmetric
 
+    def __getstate__(self) -> State:
+        return versioned({**vars(self), "_truth": self._truth.arrays()})
+
+    def __setstate__(self, state: State) -> None:
+        state = current("Sample", state)
+        vars(self).update(state, _truth=Symmetric.from_arrays(state["_truth"]))
+
     @property
     def precision(self) -> Tensor:
-        return self._truth.pattern.coo(self._truth.values)
+        return self._truth.coo()
 
     @property
     def edge_index(self) -> Tensor:
@@ -45,11 +53,11 @@ class Sample:
     def n_edges(self) -> int:
         return len(self._truth.pattern)
 
-    def f1(self, graph: Graph) -> float:
+    def f1(self, graph: Network) -> float:
         """The harmonic mean of the precision and the recall of the graph's edges."""
         if graph.n_nodes != self.X.shape[1]:
             raise ValueError(f"the graph has {graph.n_nodes} nodes, not {self.X.shape[1]}")
-        found = int(self._truth.pattern.contains(graph.to("cpu")._omega.pattern).sum())
+        found = int(self._truth.pattern.contains(estimate_of(graph).pattern.to("cpu")).sum())
         total = graph.n_edges + self.n_edges
         return 2 * found / total if total else 1.0
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from concord_torch._input import dataset
+from concord_torch._forming import dataset
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.plain import PlainBackend
 from concord_torch._problem import forms

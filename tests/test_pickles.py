@@ -1,6 +1,7 @@
 """What users pickled keeps opening. The samples were written by release 30528f2."""
 
 import gzip
+import io
 import pickle
 from pathlib import Path
 
@@ -124,3 +125,21 @@ def test_a_callback_keeps_its_graph_and_its_waiting_rows(stored):
     assert callback.state_dict()["running"]["encoder"]["weight"] == 17
     run([callback])
     assert callback.graphs["encoder"].settings["ridge"] == 0.01
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not (module.startswith("concord_torch") and "._" in f"{module}.{name}"), module
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in STORED.glob("*-v*.[pj]*")))
+def test_new_pickles_name_only_public_paths(name):
+    old = read(name)
+    assert type(PublicOnly(io.BytesIO(pickle.dumps(old))).load()) is type(old)
+
+
+def test_a_pickle_from_a_newer_release():
+    graph = ct.fit(X, 0.15)
+    with pytest.raises(ValueError, match="newer concord_torch; upgrade"):
+        graph.__setstate__({**graph.__getstate__(), "pickle_version": 99})

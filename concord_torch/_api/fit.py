@@ -16,6 +16,7 @@ from .._input import scalars
 from .._input.matrices import read_init, read_lam
 from .._methods.options import Options
 from .._results.graph import Graph
+from .._results.network import estimate_of
 from .._selection import automatic
 from .._selection.path import check_single_fit_options, default_path
 from .._storage.atomic import PathLike
@@ -136,6 +137,8 @@ def _fit_chosen_lam(fitter: Fitter, rule: str | None, n_edges: Any, init: Any) -
         else:
             graph = default_path(single).select("cv") if rule == "cv" else automatic.by_ebic(single)
         if is_tracked:  # the choice of lam is held fixed
-            graph = replace(graph, _omega=implicit.attach(single, graph._omega, graph.lam, None))
+            estimate = estimate_of(graph)
+            tracked = implicit.attach(single, estimate.omega, graph.lam, None)
+            graph = replace(graph, _estimate=estimate._replace(omega=tracked))
         graphs.append(graph)
     return graphs

@@ -10,15 +10,17 @@ import torch
 
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import dataset_of
+from .._forming.dataset import Dataset
 from .._input import scalars
-from .._input.dataset import Dataset
 from .._input.matrices import read_lam
 from .._input.tables import read_samples
 from .._methods.options import Options
 from .._problem.forms import CovarianceForm, DataForm, Form
 from .._results.graph import Graph, Graphs
+from .._results.network import estimate_of, named
 from .._runtime import memory
 from .._runtime.diagnostics import Name
+from .._runtime.names import public
 from .._runtime.precision import solving
 from .._solvers import fused
 from .._solvers.solution import Settings
@@ -27,6 +29,7 @@ from .._sparse import Symmetric
 SUPPORTED = ("tol", "max_iter", "standardize", "ridge", "progress", "missing", "free", "forbid")
 
 
+@public()
 class JointGraphs(Graphs):
     """A graph for each condition. ``objective`` is the joint one, with the fused penalty."""
 
@@ -43,13 +46,13 @@ class JointGraphs(Graphs):
 
         Each is (source, target, partial correlation in ``one``, partial correlation in ``other``).
         """
-        graphs = self[one], self[other]
-        pattern = graphs[0]._omega.pattern.union(graphs[1]._omega.pattern)
-        before, after = (graph._omega.at(pattern)[pattern.nodes :] for graph in graphs)
+        both = estimate_of(self[one]), estimate_of(self[other])
+        pattern = both[0].pattern.union(both[1].pattern)
+        before, after = (each.omega.at(pattern)[pattern.nodes :] for each in both)
         pattern = pattern.select(before != after)
-        before, after = (graph._correlations().at(pattern)[pattern.nodes :] for graph in graphs)
+        before, after = (each.correlations().at(pattern)[pattern.nodes :] for each in both)
         order = (before - after).abs().argsort(descending=True, stable=True)
-        ends = (graphs[0]._named(end[order].tolist()) for end in (pattern.first, pattern.second))
+        ends = (named(self[one], end[order].tolist()) for end in (pattern.first, pattern.second))
         return [
             (i, j, a, b) for i, j, a, b in zip(*ends, before[order].tolist(), after[order].tolist())
         ]

@@ -13,14 +13,14 @@ from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._problem.problem import Problem
-from .._results.graph import Graph
+from .._results.network import Network
 from .._runtime.precision import solving
 from .._solvers import gaussian
 from .._solvers.solution import Settings
 
 
 def refit(
-    graph: Graph,
+    graph: Network,
     X: Any = None,
     *,
     covariance: Any = None,
@@ -44,7 +44,7 @@ def refit(
     >>> bool(torch.linalg.eigvalsh(precision).min() > 0)
     True
     """
-    if not isinstance(graph, Graph):
+    if not isinstance(graph, Network):
         raise TypeError(
             f"refit takes a Graph and then its data, not a {type(graph).__name__} first"
         )

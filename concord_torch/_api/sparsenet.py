@@ -11,18 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._forming.dataset import checked_columns
 from .._input import scalars
-from .._input.dataset import checked_columns
 from .._input.tables import read_samples, read_table
 from .._kernels.operands import PenaltyKind, Rules
 from .._methods.registry import PENALTIES
 from .._runtime.diagnostics import ConvergenceWarning, Name, name_columns, warn
+from .._runtime.names import public
 from .._runtime.precision import solving
 from .._selection.walk import geometric_grid
 from .._solvers.calibration import LEAST_GAMMA, calibrated
 from .._solvers.regression import Regression
 
 
+@public()
 @dataclass(frozen=True, eq=False, repr=False)
 class SparseNet:
     """Tensors are indexed by [lam, gamma]. Coefficients are in the data's own units."""

@@ -13,6 +13,7 @@ from .._input import scalars
 from .._input.tables import read_table
 from .._runtime import memory
 from .._runtime.diagnostics import ConvergenceWarning, warn
+from .._runtime.names import public
 from .._runtime.precision import solving
 from .observed import Factors, SparseObserved, read_observed
 from .solver import Imputer, Svd
@@ -20,6 +21,7 @@ from .solver import Imputer, Svd
 SPARSE_MAX_RANK = 100
 
 
+@public()
 @dataclass(frozen=True, eq=False, repr=False)
 class Completion:
     """The matrix ``u @ diag(singular_values) @ v.T``, from ``soft_impute``."""

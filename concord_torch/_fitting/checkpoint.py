@@ -6,7 +6,6 @@ import os
 from typing import Any
 
 from .._problem.problem import Problem
-from .._results.graph_file import pack, unpack
 from .._solvers.solution import Round
 from .._sparse import Symmetric
 from .._storage.archive import damaged, read_archive, write_archive
@@ -33,17 +32,18 @@ class Checkpoint:
     def write(self, omega: Symmetric, rounds: list[Round]) -> None:
         if is_leader(self._group):
             facts = {"objective": self._facts, "rounds": [one._asdict() for one in rounds]}
-            tensors = {**pack(omega), "sketch": self._sketch}
-            write_archive(self._path, "checkpoint", VERSION, facts, tensors)
+            tensors = {**omega.arrays(), "sketch": self._sketch}
+            write_archive(self._path, "checkpoint", VERSION, facts | tensors)
 
     def _read(self) -> tuple[Symmetric, tuple[Round, ...]] | None:
         if not os.path.exists(self._path):
             return None
-        facts, tensors = read_archive(self._path, "checkpoint", VERSION)
+        stored = read_archive(self._path, {"checkpoint": VERSION})
         try:
-            omega, rounds = unpack(tensors), tuple(Round(**one) for one in facts["rounds"])
-            changed = [key for key, now in self._facts.items() if facts["objective"][key] != now]
-            is_same_data = same_sketch(self._sketch, tensors["sketch"])
+            omega = Symmetric.from_arrays(stored)
+            rounds = tuple(Round(**one) for one in stored["rounds"])
+            changed = [key for key, now in self._facts.items() if stored["objective"][key] != now]
+            is_same_data = same_sketch(self._sketch, stored["sketch"])
         except (KeyError, ValueError, TypeError) as error:
             raise damaged(self._path, "checkpoint", error) from error
         if not is_same_data or omega.pattern.nodes != len(self._sketch) or changed:

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._forming.dataset import Dataset
 from .._input import scalars
-from .._input.dataset import Dataset
 from .._input.matrices import read_pairs
 from .._methods.options import Options
 from .._methods.parts import Job
 from .._problem.edge_cost import EdgeCost
 from .._problem.problem import Problem
 from .._problem.scan import Request, Scanner
+from .._results.estimate import Estimate
 from .._results.graph import Graph
 from .._runtime.diagnostics import ConvergenceWarning, warn
 from .._runtime.precision import solving
@@ -112,9 +113,9 @@ class Fitter:
             warn(self._explain(last), ConvergenceWarning)
         return [
             Graph(
-                _omega=omega,
-                _precision_diagonal=solution.precision_diagonal[b * p : (b + 1) * p],
-                _scale=self.dataset.scale[b],
+                Estimate(
+                    omega, solution.precision_diagonal[b * p : (b + 1) * p], self.dataset.scale[b]
+                ),
                 names=self.dataset.names,
                 lam=lam,
                 objective=last.objective[b],

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._input.dataset import Dataset
+from .._forming.dataset import Dataset
+from .._forming.standardize import differentiable_unit_columns
 from .._kernels.operands import Rows
-from .._problem.moments import correlation_of
+from .._problem.forms import correlation_of
 from .._problem.problem import Problem
-from .._problem.standardize import differentiable_unit_columns
 from .._runtime.diagnostics import ConvergenceWarning, warn
 from .._runtime.precision import full_precision
 from .._solvers.conjugate_gradient import conjugate_gradient

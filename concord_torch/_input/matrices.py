@@ -3,18 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._problem.forms import Form
-from .._results.graph import Graph
+from .._results.network import Network, estimate_of
 from .._runtime.diagnostics import Name, name_columns
 from .._sparse import Pattern, Symmetric
 from . import scalars
 from .tables import Table, read_table
+
+
+class Shape(Protocol):
+    """Of the problem that an argument must suit."""
+
+    @property
+    def p(self) -> int: ...
+    @property
+    def problems(self) -> int: ...
+    @property
+    def device(self) -> torch.device: ...
+    @property
+    def dtype(self) -> torch.dtype: ...
 
 
 def read_covariance(source: object) -> Table:
@@ -41,7 +53,7 @@ def read_covariance(source: object) -> Table:
     return table
 
 
-def read_lam(lam: Any, form: Form) -> float | Tensor:
+def read_lam(lam: Any, form: Shape) -> float | Tensor:
     """A number, or a symmetric matrix on the form's device with a zero diagonal."""
     if not isinstance(lam, list | tuple) and getattr(lam, "ndim", 0) == 0:
         return scalars.non_negative(
@@ -68,7 +80,7 @@ def read_lam(lam: Any, form: Form) -> float | Tensor:
     return (matrix + matrix.T) / 2
 
 
-def read_pairs(name: str, pairs: Any, form: Form, names: Sequence[Name] | None) -> Pattern | None:
+def read_pairs(name: str, pairs: Any, form: Shape, names: Sequence[Name] | None) -> Pattern | None:
     """Takes (m, 2) column numbers or names, or a (p, p) mask that may be sparse."""
     if pairs is None:
         return None
@@ -121,11 +133,11 @@ def _sparse_entries(name: str, matrix: Any, p: int) -> tuple[Tensor, Tensor]:
     return index[:, values != 0], values[values != 0]
 
 
-def read_init(init: Any, form: Form) -> Symmetric | None:
+def read_init(init: Any, form: Shape) -> Symmetric | None:
     """Takes a graph or a matrix; for a batch, one for all problems or a list of graphs."""
     if init is None:
         return None
-    is_list = isinstance(init, list | tuple) and all(isinstance(one, Graph) for one in init)
+    is_list = isinstance(init, list | tuple) and all(isinstance(one, Network) for one in init)
     starts = [_one_start(one, form) for one in (init if is_list else [init])]
     if len(starts) not in (1, form.problems):
         raise ValueError(f"init has {len(starts)} graphs for {form.problems} problems")
@@ -135,14 +147,14 @@ def read_init(init: Any, form: Form) -> Symmetric | None:
     first = torch.cat([one.pattern.first + b * form.p for b, one in enumerate(starts)])
     second = torch.cat([one.pattern.second + b * form.p for b, one in enumerate(starts)])
     values = torch.cat([one.diagonal for one in starts] + [one.off_diagonal for one in starts])
-    return Symmetric(Pattern(form.nodes, first, second), values)
+    return Symmetric(Pattern(form.problems * form.p, first, second), values)
 
 
-def _one_start(init: Any, form: Form) -> Symmetric:
-    if isinstance(init, Graph):
+def _one_start(init: Any, form: Shape) -> Symmetric:
+    if isinstance(init, Network):
         if init.n_nodes != form.p:
             raise ValueError(f"init has {init.n_nodes} variables, and the data has {form.p}")
-        pattern, values = init.to(form.device)._omega
+        pattern, values = estimate_of(init).omega.to(form.device)
         return Symmetric(pattern, values.detach().to(form.dtype))
     index, values = _sparse_entries("init", init, form.p)
     (row, column), values = index.to(form.device), values.to(form.device, form.dtype)

@@ -26,6 +26,7 @@ class Table:
     values: Tensor
     names: list[Name] | None = None
     mapping: mmap.mmap | None = None
+    raw: Tensor | None = None  # the values before they were filled or transformed
 
     @property
     def dtype(self) -> torch.dtype:

@@ -152,3 +152,10 @@ def upper_tiles(p: int, size: int) -> Iterator[tuple[slice, slice]]:
     for place, rows in enumerate(spans):
         for columns in spans[place:]:
             yield rows, columns
+
+
+def correlation_of(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The correlations, with zeros for a constant variable, and the standard deviations."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    factor = variance.masked_fill(variance == 0, torch.inf).rsqrt()
+    return covariance * factor[..., :, None] * factor[..., None, :], variance.detach().sqrt()

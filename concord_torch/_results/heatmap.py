@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .graph import Graph
+from .network import Network
 
 POSITIVE, NEGATIVE = (178, 24, 43), (33, 102, 172)
 STRONG = 0.5  # the partial correlation that gets the full colour
 
 
-def pooled_matrix(graph: Graph, side: int, order: np.ndarray | None = None) -> np.ndarray:
+def pooled_matrix(graph: Network, side: int, order: np.ndarray | None = None) -> np.ndarray:
     """Partial correlations on a grid of at most ``side`` cells, each showing its strongest edge."""
     p = graph.n_nodes
     cell = (np.arange(p) if order is None else order.argsort()) * min(p, side) // p
@@ -22,7 +22,7 @@ def pooled_matrix(graph: Graph, side: int, order: np.ndarray | None = None) -> n
     return matrix
 
 
-def heatmap(graph: Graph, side: int = 384) -> np.ndarray:
+def heatmap(graph: Network, side: int = 384) -> np.ndarray:
     """(height, width, 3) bytes. The colour scale is fixed, so that images can be compared."""
     matrix = pooled_matrix(graph, side)[..., None]
     depth = np.where(matrix == 0, 0, 0.15 + 0.85 * np.minimum(np.abs(matrix) / STRONG, 1) ** 0.7)

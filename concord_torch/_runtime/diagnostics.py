@@ -7,13 +7,17 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from .names import public
+
 Name = str | int
 
 
+@public()
 class ConcordWarning(UserWarning):
     """The base class of every warning from concord_torch."""
 
 
+@public()
 class ConvergenceWarning(ConcordWarning):
     """A solver stopped before it reached its tolerance."""
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from .._fitting.fitter import Fitter
 from .._results.graph import Graph
+from .._results.network import estimate_of
 from .._runtime.diagnostics import warn
 from .ebic import extended_bic, require_sample_count
 from .walk import default_lam_min, geometric_grid, is_saturated, walk
@@ -56,7 +57,7 @@ def by_edge_count(fitter: Fitter, wanted: int) -> Graph:
         if min(dense.n_edges - wanted, wanted - sparse.n_edges) <= wanted // 100:
             break
         lam = math.sqrt(sparse.lam * dense.lam)
-        (middle,) = fitter.graphs(fitter.solve(lam, dense._omega), lam)
+        (middle,) = fitter.graphs(fitter.solve(lam, estimate_of(dense).omega), lam)
         sparse, dense = (sparse, middle) if middle.n_edges >= wanted else (middle, dense)
     return min(dense, sparse, key=lambda graph: abs(graph.n_edges - wanted))
 

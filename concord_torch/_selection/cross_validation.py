@@ -12,6 +12,7 @@ from torch import Tensor
 from .._fitting.fitter import Fitter
 from .._input import scalars
 from .._kernels.operands import Rows
+from .._results.network import estimate_of
 from .._runtime.precision import solving
 from .resampling import fitter_of, rows_of, shuffled
 from .walk import walk
@@ -38,8 +39,9 @@ def _fold_risk(fitter: Fitter, train: Tensor, test: Tensor, lams: Sequence[float
     rows = Rows(held_out.masked_fill(~counts, 0).contiguous(), form.p, False)
     risks = []
     for graph in walk(fitter, lams):
+        omega = estimate_of(graph).omega
         with solving(form.device):
-            errors = form.backend.multiply(rows, graph._omega) / graph._omega.diagonal[:, None]
+            errors = form.backend.multiply(rows, omega) / omega.diagonal[:, None]
         risks.append(float(errors[counts].square().sum()) / max(int(counts.sum()), 1))
     return risks
 

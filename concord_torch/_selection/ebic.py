@@ -7,9 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._input.dataset import Dataset
+from .._forming.dataset import Dataset
 from .._problem.forms import Form
 from .._results.graph import Graph
+from .._results.network import estimate_of
 from .._runtime.precision import solving, widest_dtype
 from .._sparse import Pattern
 
@@ -27,8 +28,10 @@ def extended_bic(dataset: Dataset, graph: Graph, gamma: float = DEFAULT_GAMMA) -
     n, form = require_sample_count(dataset), dataset.form
     with solving(form.device):
         # With nearly n neighbours a regression fits by chance, so the penalised residual stands in.
-        penalised = 1 / graph._precision_diagonal.to(widest_dtype(form.device))
-        variance = _refitted_variances(form, graph._omega.pattern, 3 * (n - 1) // 4, penalised)
+        penalised = 1 / estimate_of(graph).precision_diagonal.to(widest_dtype(form.device))
+        variance = _refitted_variances(
+            form, estimate_of(graph).pattern, 3 * (n - 1) // 4, penalised
+        )
     fit = n * float(variance[form.variance > 0].log().sum())
     return fit + (math.log(n) + 2 * gamma * math.log(form.p)) * 2 * graph.n_edges
 

@@ -10,8 +10,12 @@ from torch import Tensor
 from .._fitting.distributed import together
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
+from .._forming.dataset import Dataset
 from .._input import scalars
+from .._methods.options import Options
 from .._results.graph import Graph, Graphs
+from .._runtime.names import public
+from .._storage.pickling import State, current, versioned
 from .automatic import warn_if_at_an_end
 from .cross_validation import predictive_risk
 from .ebic import DEFAULT_GAMMA, extended_bic
@@ -20,6 +24,7 @@ from .walk import default_lam_min, geometric_grid, is_saturated, walk
 DEFAULT_COUNT = 20
 
 
+@public()
 class Path(Graphs):
     """A sequence of graphs, one for each of ``lams``. It comes from ``path``."""
 
@@ -31,6 +36,15 @@ class Path(Graphs):
         first, last = self[0], self[-1]
         lams = f"lam {first.lam:.3g} to {last.lam:.3g}"
         return f"Path({len(self)} graphs, {lams}, {first.n_edges} to {last.n_edges} edges)"
+
+    def __getstate__(self) -> State:
+        dataset, options = self._fitter.dataset.plain(), dict(vars(self._fitter.options))
+        return versioned({"_graphs": list(self), "dataset": dataset, "options": options})
+
+    def __setstate__(self, state: State) -> None:
+        state = current("Path", state)
+        self._graphs = state["_graphs"]
+        self._fitter = Fitter(Dataset.from_plain(state["dataset"]), Options(**state["options"]))
 
     @property
     def lams(self) -> list[float]:

@@ -16,7 +16,7 @@ def rows_of(fitter: Fitter, purpose: str) -> Tensor:
     dataset = fitter.dataset
     if dataset.source is None or dataset.source_is_covariance:
         raise ValueError(f"{purpose} needs the rows: pass X as one table")
-    return (dataset.source if dataset.incomplete is None else dataset.incomplete).detach()
+    return (dataset.source if dataset.raw is None else dataset.raw).detach()
 
 
 def fitter_of(whole: Fitter, rows: Tensor) -> Fitter:

@@ -11,13 +11,17 @@ from torch import Tensor
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._input.matrices import read_lam
+from .._results.network import estimate_of
 from .._runtime.diagnostics import Name
+from .._runtime.names import public
 from .._sparse import Symmetric
+from .._storage.pickling import State, current, versioned
 from .automatic import by_ebic
 from .path import check_single_fit_options
 from .resampling import fitter_of, rows_of, shuffled
 
 
+@public()
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability:
     """The result of ``stability``."""
@@ -31,10 +35,17 @@ class Stability:
         seen = f"{len(self._shares.pattern)} edges seen in {self.n_subsamples} subsamples"
         return f"Stability({seen}, {len(self.edges())} of them in 80% or more)"
 
+    def __getstate__(self) -> State:
+        return versioned({**vars(self), "_shares": self._shares.arrays()})
+
+    def __setstate__(self, state: State) -> None:
+        state = current("Stability", state)
+        vars(self).update(state, _shares=Symmetric.from_arrays(state["_shares"]))
+
     @property
     def frequency(self) -> Tensor:
         """Sparse (p, p): the share of the subsamples that select each edge."""
-        return self._shares.pattern.coo(self._shares.values)
+        return self._shares.coo()
 
     def edges(self, threshold: float = 0.8) -> list[tuple[Name, Name, float]]:
         """(source, target, frequency) for the edges at or above the threshold, highest first."""
@@ -74,7 +85,7 @@ def stability(
         for done in range(1, count + 1):
             fitter = fitter_of(whole, data[shuffled(len(data), generator, data.device)[:size]])
             chosen = by_ebic(fitter).lam if chosen is None else chosen
-            found = fitter.graphs(fitter.solve(chosen), chosen)[0]._omega.pattern
+            found = estimate_of(fitter.graphs(fitter.solve(chosen), chosen)[0]).pattern
             tally = tally.widened(found)
             tally.off_diagonal[tally.pattern.locate(found)] += 1
             bar.show(done / count, f"{done} of {count} subsamples")

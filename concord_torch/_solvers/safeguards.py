@@ -11,8 +11,7 @@ from torch import Tensor
 
 from .._kernels.backend import Evaluation
 from .._kernels.operands import DiagonalKind, PenaltyKind
-from .._problem.forms import Form
-from .._problem.moments import correlation_of
+from .._problem.forms import Form, correlation_of
 from .._problem.problem import Problem
 from .._runtime import memory
 from .._sparse import Pattern, Symmetric

@@ -49,6 +49,24 @@ class Pattern:
         first = keys // nodes
         return cls(nodes, first, keys - first * nodes)
 
+    @classmethod
+    def checked(cls, nodes: int, pairs: Tensor) -> Pattern:
+        """From stored ``pairs()``. The kernels index with these numbers unchecked."""
+        if pairs.dtype != torch.int64 or pairs.ndim != 2 or len(pairs) != 2:
+            raise ValueError("its arrays have the wrong shapes")
+        first, second = pairs.contiguous()
+        pattern = cls(nodes, first, second)
+        in_range = (first >= 0) & (first < second) & (second < nodes)
+        if not (in_range.all() and (pattern.keys.diff() > 0).all()):
+            raise ValueError("its edges are out of range or out of order")
+        return pattern
+
+    def pairs(self) -> Tensor:
+        return torch.stack([self.first, self.second])
+
+    def to(self, device: torch.device | str) -> Pattern:
+        return Pattern(self.nodes, self.first.to(device), self.second.to(device))
+
     def __len__(self) -> int:
         return self.first.shape[0]
 

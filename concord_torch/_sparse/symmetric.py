@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,6 +24,19 @@ class Symmetric(NamedTuple):
         return cls(pattern, torch.cat([matrix.diagonal(), matrix[pattern.first, pattern.second]]))
 
     @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Symmetric:
+        diagonal, edges = arrays["diagonal"], arrays["off_diagonal"]
+        pattern = Pattern.checked(len(diagonal), arrays["pairs"])
+        if diagonal.ndim != 1 or edges.shape != (len(pattern),):
+            raise ValueError("its arrays have the wrong shapes")
+        return cls(pattern, torch.cat([diagonal, edges]))
+
+    def arrays(self) -> dict[str, Tensor]:
+        """As it is stored. They are copies, since a pickled view takes all of its base along."""
+        diagonal, edges = self.diagonal.detach().clone(), self.off_diagonal.detach().clone()
+        return {"pairs": self.pattern.pairs(), "diagonal": diagonal, "off_diagonal": edges}
+
+    @classmethod
     def zeros(cls, nodes: int, like: Tensor) -> Symmetric:
         return cls(Pattern.empty(nodes, like.device), like.new_zeros(nodes))
 
@@ -42,6 +55,9 @@ class Symmetric(NamedTuple):
         values = torch.cat([self.diagonal, self.off_diagonal.index_select(0, which)])
         return Symmetric(self.pattern.take(which), values)
 
+    def coo(self) -> Tensor:
+        return self.pattern.coo(self.values)
+
     def dense(self) -> Tensor:
         matrix = self.values.new_zeros(self.pattern.nodes, self.pattern.nodes)
         return matrix.index_put_(self.pattern.entries, self.mirrored())
@@ -56,8 +72,7 @@ class Symmetric(NamedTuple):
         return Symmetric(self.pattern, self.values * factor[row] * factor[column])
 
     def to(self, device: torch.device | str) -> Symmetric:
-        first, second = self.pattern.first.to(device), self.pattern.second.to(device)
-        return Symmetric(Pattern(self.pattern.nodes, first, second), self.values.to(device))
+        return Symmetric(self.pattern.to(device), self.values.to(device))
 
     def ranked_edges(
         self, names: Sequence[Name] | None, count: int | None = None

@@ -14,36 +14,38 @@ from torch import Tensor
 
 from .atomic import PathLike, atomic_write
 
+PREFIX = "concord_torch."
 
-def write_archive(
-    path: PathLike, kind: str, version: int, facts: Mapping[str, Any], tensors: Mapping[str, Tensor]
-) -> None:
-    header = json.dumps({"format": f"concord_torch.{kind}", "version": version, **facts})
-    arrays: dict[str, Any] = {name: t.detach().cpu().numpy() for name, t in tensors.items()}
+
+def write_archive(path: PathLike, kind: str, version: int, contents: Mapping[str, object]) -> None:
+    """Tensors become arrays, and the rest goes in the header."""
+    facts = {name: v for name, v in contents.items() if not isinstance(v, Tensor)}
+    arrays: dict[str, Any] = {
+        name: v.detach().cpu().numpy() for name, v in contents.items() if isinstance(v, Tensor)
+    }
+    header = json.dumps({"format": PREFIX + kind, "version": version, **facts})
     with atomic_write(path) as stream:
         np.savez(stream, header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
 
 
-def read_archive(
-    path: PathLike, kind: str, newest: int
-) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def read_archive(path: PathLike, newest: Mapping[str, int]) -> dict[str, Any]:
+    """``newest`` has the latest version of each kind that may be in the file."""
     with open(path, "rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
                 facts = json.loads(archive["header"].tobytes())
-                is_newer = facts["version"] > newest
-                names = [] if is_newer else [name for name in archive.files if name != "header"]
-                tensors = {name: torch.from_numpy(archive[name]) for name in names}
-            if facts["format"] != f"concord_torch.{kind}":
-                raise ValueError(f"it holds a {facts['format']}")
+                known = {PREFIX + kind: version for kind, version in newest.items()}
+                if facts["format"] not in known:
+                    raise ValueError(f"it holds a {facts['format']}")
+                if facts["version"] <= known[facts["format"]]:
+                    names = (name for name in archive.files if name != "header")
+                    return facts | {name: torch.from_numpy(archive[name]) for name in names}
         except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
-            raise damaged(path, kind, error) from error
-    if is_newer:
-        raise ValueError(
-            f"{path} has format version {facts['version']}, from a newer concord_torch; this one "
-            f"reads up to version {newest}. Upgrade concord_torch."
-        )
-    return facts, tensors
+            raise damaged(path, next(iter(newest)), error) from error
+    raise ValueError(
+        f"{path} has format version {facts['version']}, from a newer concord_torch; this one "
+        f"reads up to version {known[facts['format']]}. Upgrade concord_torch."
+    )
 
 
 _DAMAGE = (ValueError, KeyError, TypeError, AttributeError, EOFError, OSError, RuntimeError)

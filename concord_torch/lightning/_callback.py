@@ -19,7 +19,9 @@ from .._input import scalars
 from .._methods.options import Options
 from .._results.graph import Graph
 from .._runtime.diagnostics import ConcordWarning, warn
+from .._runtime.names import public
 from .._storage.atomic import PathLike
+from .._storage.pickling import State, current, versioned
 from ..nn import RunningCovariance
 from . import _hooks, _reports
 from ._collector import Collector
@@ -27,6 +29,7 @@ from ._collector import Collector
 STATE_VERSION = 1
 
 
+@public("concord_torch.lightning")
 class GraphLogger(Callback):
     """Fits the graph of a layer's features now and then, and logs ``graph/<layer>/...``.
 
@@ -87,6 +90,15 @@ class GraphLogger(Callback):
         self._last_step, self._is_leader = 0, True
         self._is_listening, self._in_backward = False, False
         self._batch_mask: Tensor | None = None
+
+    def __getstate__(self) -> State:
+        collectors = {name: one.plain() for name, one in self._collectors.items()}
+        return versioned({**vars(self), "_collectors": collectors})
+
+    def __setstate__(self, state: State) -> None:
+        state = current("GraphLogger", state)
+        collectors = {name: Collector(name, *one) for name, one in state["_collectors"].items()}
+        vars(self).update(state, _collectors=collectors)
 
     @property
     def state_key(self) -> str:

@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .._input.tables import piece_height
 from .._runtime.diagnostics import warn
 from ..nn import RunningCovariance
-from ..nn._activations import as_rows
+from ..nn._activations import as_rows, moments_of
+from ..nn._running import blend
 
 
 class Collector:
     """Small batches wait until they make a large piece, which is far cheaper by the row."""
 
-    def __init__(self, layer: str, feature_dim: int) -> None:
-        self._layer, self._feature_dim = layer, feature_dim
-        self._running = RunningCovariance()
-        self._p: int | None = None
-        self._waiting: list[Tensor] = []
-        self._rows = 0
+    def __init__(
+        self,
+        layer: str,
+        feature_dim: int,
+        running: RunningCovariance | None = None,
+        waiting: Sequence[Tensor] = (),
+        p: int | None = None,
+    ) -> None:
+        self._layer, self._feature_dim, self._p = layer, feature_dim, p
+        self._running = running or RunningCovariance()
+        self._waiting, self._rows = list(waiting), sum(map(len, waiting))
 
     @torch.no_grad()
     def add(self, z: Tensor, mask: Tensor | None) -> None:
@@ -32,12 +40,19 @@ class Collector:
     def running(self) -> RunningCovariance:
         """With every row so far."""
         waiting, self._waiting, self._rows = self._waiting, [], 0
-        if not waiting:
-            return self._running
-        # A sum is finite only if its terms are. One look at them all is one wait for the GPU.
-        verdicts = torch.stack([rows.sum() for rows in waiting]).isfinite().tolist()
-        if not all(verdicts):
+        if waiting and not self._absorb(waiting):
+            if finite := [rows for rows in waiting if rows.isfinite().all()]:
+                self._absorb(finite)
             warn(f"GraphLogger leaves out batches of {self._layer!r} that have non-finite values")
-        if finite := [rows for rows, is_finite in zip(waiting, verdicts) if is_finite]:
-            self._running.update(torch.cat(finite))
         return self._running
+
+    def plain(self) -> tuple[int, RunningCovariance, list[Tensor], int | None]:
+        """The arguments that make it again, after the layer."""
+        return self._feature_dim, self._running, self._waiting, self._p
+
+    def _absorb(self, batches: list[Tensor]) -> bool:
+        """One look at them all is one wait for the GPU."""
+        moments = moments_of(torch.cat(batches))
+        if is_finite := moments.is_finite():
+            blend(self._running, moments)
+        return is_finite

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -24,12 +25,13 @@ class _Hook:
         self._layer, self._sink = layer, sink
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A copy of the model, such as an average of its weights, must not feed the graph.
-        return _Hook, ()
+        # A copy of the model, such as an average of its weights, must not feed the graph. It gets
+        # a function that ignores its arguments, and that loads without this package.
+        return getattr, (contextlib.nullcontext(), "__exit__")
 
     @torch.compiler.disable
     def __call__(self, module: nn.Module, inputs: object, output: Any) -> None:
-        if self._sink is None:
+        if self._sink is None:  # from a pickle of version 1
             return
         while isinstance(output, tuple | list | Mapping) and len(output):
             output = next(iter(output.values() if isinstance(output, Mapping) else output))

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .._results.graph import Graph
 from .._results.heatmap import heatmap
+from .._results.network import estimate_of
 from .._runtime.diagnostics import warn
 
 
 def edge_keys(graph: Graph) -> Tensor:
-    return graph._omega.pattern.keys.cpu()
+    return estimate_of(graph).pattern.keys.cpu()
 
 
 def measures(graph: Graph, previous_keys: Tensor | None) -> dict[str, float]:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._forming.moments import Moments
+from .._forming.standardize import unit_columns
 from .._input.tables import working_dtype
-from .._problem.moments import Moments
-from .._problem.standardize import unit_columns
 from .._runtime.precision import full_precision, solving
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._results.estimate import Estimate
 from .._results.graph import Graph
+from .._results.network import estimate_of
 from .._sparse import Symmetric
 
 KEYS = ("omega", "precision_diagonal", "scale", "summary")
@@ -21,8 +23,8 @@ def export(graph: Graph | None, device: torch.device) -> dict[str, Tensor]:
     gap = math.nan if graph.duality_gap is None else graph.duality_gap
     summary = [graph.lam, graph.objective, graph.kkt, gap, graph.settings["tol"]]
     summary += [graph.n_iter, graph.n_samples or 0]
-    tensors = graph._omega.dense(), graph._precision_diagonal, graph._scale
-    return dict(zip(KEYS, (*tensors, graph._scale.new_tensor(summary))))
+    omega, diagonal, scale = estimate_of(graph)
+    return dict(zip(KEYS, (omega.dense(), diagonal, scale, scale.new_tensor(summary))))
 
 
 def restore(state: Mapping[str, Tensor], settings: dict[str, Any]) -> Graph | None:
@@ -31,9 +33,7 @@ def restore(state: Mapping[str, Tensor], settings: dict[str, Any]) -> Graph | No
     omega = Symmetric.from_dense(state["omega"])
     lam, objective, kkt, gap, tol, n_iter, n_samples = state["summary"].tolist()
     return Graph(
-        _omega=omega,
-        _precision_diagonal=state["precision_diagonal"],
-        _scale=state["scale"],
+        Estimate(omega, state["precision_diagonal"], state["scale"]),
         names=None,
         lam=lam,
         objective=objective,

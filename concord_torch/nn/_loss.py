@@ -6,17 +6,20 @@ import torch
 from torch import Tensor, nn
 
 from .._input import scalars
-from .._problem.moments import correlation_of
+from .._problem.forms import correlation_of
+from .._runtime.names import public
 from .._runtime.precision import full_precision
 from ._activations import as_rows, moments_of, not_finite, tracked
 
 
+@public("concord_torch.nn")
 class ConcordLoss(nn.Module):
     """Q(Ω; S(z)) with a learnable Ω, to learn a graph from minibatches.
 
     Call ``proximal_step`` after each step of the optimiser. To shape ``z`` itself, use
     ``ConcordRegularizer``: this loss is lowest when the features are copies of each other.
 
+    >>> import torch
     >>> from concord_torch import datasets
     >>> X = datasets.ar2(500, 6, dtype=torch.float32).X
     >>> criterion = ConcordLoss(6, lam=0.1)

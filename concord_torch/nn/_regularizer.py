@@ -11,21 +11,25 @@ from torch import Tensor
 
 from .._fitting import implicit
 from .._fitting.fitter import Fitter
+from .._forming.dataset import from_moments
+from .._forming.moments import Moments
 from .._input import scalars
-from .._input.dataset import from_moments
 from .._input.matrices import read_init
 from .._input.tables import read_table
 from .._methods.options import Options
-from .._problem.moments import Moments
 from .._results.graph import Graph
+from .._results.network import estimate_of
+from .._runtime.names import public
 from .._runtime.precision import full_precision
 from .._sparse import Symmetric
+from .._storage.pickling import State, current, versioned
 from . import _graph_state
 from ._activations import as_rows, moments_of, not_finite, tracked
-from ._running import RunningCovariance
+from ._running import RunningCovariance, blend
 from ._state import GroupHandle, Stateful
 
 
+@public("concord_torch.nn")
 class ConcordRegularizer(Stateful):
     """Penalises the edges of the features' graph. Add ``weight * regularizer(z)`` to a loss.
 
@@ -42,6 +46,7 @@ class ConcordRegularizer(Stateful):
             Every rank must then call the module equally often, with any number of rows.
         tol: As for ``fit``.
 
+    >>> import torch
     >>> regularizer = ConcordRegularizer(lam=0.2)
     >>> x = torch.linspace(-1, 1, 50)
     >>> float(regularizer(torch.stack([x, x**2], dim=1))), regularizer.graph.n_edges
@@ -70,7 +75,8 @@ class ConcordRegularizer(Stateful):
         self.feature_dim, self.sync = feature_dim, scalars.flag("sync", sync)
         if group is not None and not sync:
             raise ValueError("group has no effect without sync=True; pass that too")
-        self._group, self._options = GroupHandle(group), Options(tol=tol, progress=False)
+        self._group = None if group is None else GroupHandle(group)
+        self.tol = None if tol is None else scalars.between("tol", tol, 0)
         self.graph: Graph | None = None  # of the latest batch that had one
 
     def extra_repr(self) -> str:
@@ -83,30 +89,38 @@ class ConcordRegularizer(Stateful):
         self._device = rows.device
         total, ranks = moments_of(rows), 1
         if self.sync and self.training and dist.is_available() and dist.is_initialized():
-            total = total.merged_across(self._group.group)
-            ranks = dist.get_world_size(self._group.group)
+            group = self._group.group if self._group else None
+            total, ranks = total.merged_across(group), dist.get_world_size(group)
         if not total.is_finite():
             return not_finite(rows)
         if self.running is not None and total.weight:
-            total = self.running._blended(total)
-            if self.training:
-                self.running._keep(total)
+            total = blend(self.running, total, keep=self.training)
         if total.weight < 2:
             return (rows * 0).sum()
         with full_precision(rows.device):
             return self._penalty(rows, total, ranks).to(rows.dtype)
 
+    def __getstate__(self) -> State:
+        return versioned(super().__getstate__())
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(current("ConcordRegularizer", state))
+
+    @property
+    def _options(self) -> Options:
+        return Options(tol=self.tol, progress=False)
+
     def _width(self) -> int | None:
         if self.allowed is not None:
             return len(self.allowed)
-        return None if self.running is None else self.running._width
+        return None if self.running is None else self.running.n_features
 
     def _penalty(self, rows: Tensor, total: Moments, ranks: int) -> Tensor:
         fitter = Fitter(from_moments(total, rows.dtype, None, self._options), self._options)
         is_warm = self.graph is not None and self.graph.n_nodes == rows.shape[1]
         start = read_init(self.graph if is_warm else None, fitter.form)
         (self.graph,) = fitter.graphs(fitter.solve(self.lam, start), self.lam)
-        omega = self.graph._omega
+        omega = estimate_of(self.graph).omega
         is_unwanted = torch.ones_like(omega.off_diagonal, dtype=torch.bool)
         if self.allowed is not None:
             self.allowed = self.allowed.to(rows.device)
@@ -127,10 +141,10 @@ class ConcordRegularizer(Stateful):
         else:
             lam = torch.full_like(fitter.form.stacked[0], self.lam)
             lam.masked_fill_(~self.allowed, torch.inf)
-            (restricted,) = fitter.graphs(fitter.solve(lam, graph._omega), lam)
-            minimum, square = restricted.objective, _square(restricted._omega)
+            (restricted,) = fitter.graphs(fitter.solve(lam, estimate_of(graph).omega), lam)
+            minimum, square = restricted.objective, _square(estimate_of(restricted).omega)
         # The gradient of a minimum is that of Q with its minimiser held fixed (Danskin).
-        slope = ((square - _square(graph._omega)) * correlation).sum() / 2
+        slope = ((square - _square(estimate_of(graph).omega)) * correlation).sum() / 2
         return (max(minimum - graph.objective, 0.0) + (slope - slope.detach())) / p
 
     def _export(self) -> dict[str, Tensor]:

@@ -9,13 +9,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._forming.moments import Moments
 from .._input import scalars
-from .._problem.moments import Moments
 from .._runtime.diagnostics import warn
+from .._runtime.names import public
+from .._storage.pickling import State, current, versioned
 from ._activations import as_rows, moments_of
 from ._state import Stateful
 
 
+@public("concord_torch.nn")
 class RunningCovariance(Stateful):
     """The mean and covariance (divisor n) of all rows seen, in float64 and O(p²) memory.
 
@@ -23,6 +26,7 @@ class RunningCovariance(Stateful):
         decay: If given, each update first multiplies the weight of all earlier rows by it.
         feature_dim: Where the features are. All other dimensions count as samples.
 
+    >>> import torch
     >>> running = RunningCovariance()
     >>> for batch in torch.tensor([[1.0, 2.0], [3.0, 2.0], [5.0, 8.0]]).split(2):
     ...     running.update(batch)
@@ -45,6 +49,11 @@ class RunningCovariance(Stateful):
         return round(self._moments.weight)
 
     @property
+    def n_features(self) -> int | None:
+        """None until it has seen a row."""
+        return len(self._moments.mean) or None
+
+    @property
     def mean(self) -> Tensor:
         return self._filled().mean.clone()
 
@@ -65,22 +74,22 @@ class RunningCovariance(Stateful):
     def update(self, z: Tensor, mask: Tensor | None = None) -> None:
         """A batch with NaN or infinity is left out, with a warning."""
         with torch.no_grad():
-            batch = moments_of(as_rows(z, mask, self.feature_dim, self._width))
+            batch = moments_of(as_rows(z, mask, self.feature_dim, self.n_features))
         if not batch.is_finite():
             warn("a batch with non-finite values (NaN or inf) was left out of the covariance")
         elif batch.weight:
-            self._keep(self._blended(batch))
+            self._blend(batch, keep=True)
 
     def merge(self, other: RunningCovariance) -> None:
         """Add the rows that ``other`` has seen."""
-        if None not in (self._width, other._width) and self._width != other._width:
-            raise ValueError(f"cannot merge {other._width} features into {self._width}")
-        device = self._device if self._width else other._device
+        if None not in (self.n_features, other.n_features) and self.n_features != other.n_features:
+            raise ValueError(f"cannot merge {other.n_features} features into {self.n_features}")
+        device = self._device if self.n_features else other._device
         self._keep(self._moments.merged(other._moments.to(device)))
 
     def across_ranks(self, group: Any = None) -> RunningCovariance:
         """A new module with the rows of all ranks. Every rank must call it, even with no rows."""
-        width = self._width or 0
+        width = self.n_features or 0
         extremes = torch.tensor([width, -width or -(2**62)], device=self._device)
         dist.all_reduce(extremes, dist.ReduceOp.MAX, group)
         widest, narrowest = extremes.abs().tolist()
@@ -93,18 +102,24 @@ class RunningCovariance(Stateful):
         joined._keep(own.merged_across(group) if widest else own)
         return joined
 
-    @property
-    def _width(self) -> int | None:
-        return len(self._moments.mean) or None
+    def __getstate__(self) -> State:
+        return versioned({**super().__getstate__(), "_moments": tuple(self._moments)})
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(current("RunningCovariance", state))
+        self._moments = Moments(*self._moments)
 
     def _filled(self) -> Moments:
         if not self._moments.weight:
             raise ValueError("the RunningCovariance has seen no rows; call update first")
         return self._moments
 
-    def _blended(self, batch: Moments) -> Moments:
+    def _blend(self, batch: Moments, keep: bool) -> Moments:
         earlier = self._moments.to(batch.mean.device)
-        return earlier._replace(weight=earlier.weight * (self.decay or 1)).merged(batch)
+        total = earlier._replace(weight=earlier.weight * (self.decay or 1)).merged(batch)
+        if keep:
+            self._keep(total)
+        return total
 
     def _keep(self, moments: Moments) -> None:
         self._moments, self._device = moments, moments.mean.device
@@ -115,3 +130,8 @@ class RunningCovariance(Stateful):
 
     def _restore(self, state: Mapping[str, Tensor]) -> None:
         self._moments = Moments(float(state["weight"]), state["mean"], state["covariance"])
+
+
+def blend(running: RunningCovariance, batch: Moments, keep: bool = True) -> Moments:
+    """For the package's own callers, which have the moments of a finite batch already."""
+    return running._blend(batch, keep)  # noqa: SLF001

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._results import heatmap
-from .._results.graph import Graph
+from .._results.network import Network
 
 POSITIVE, NEGATIVE = (
     "#{:02x}{:02x}{:02x}".format(*c) for c in (heatmap.POSITIVE, heatmap.NEGATIVE)
@@ -23,11 +23,11 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def names_of(graph: Graph) -> list[str]:
+def names_of(graph: Network) -> list[str]:
     return [str(name) for name in graph.names or range(graph.n_nodes)]
 
 
-def read_groups(graph: Graph, groups: Any) -> tuple[list[str], np.ndarray]:
+def read_groups(graph: Network, groups: Any) -> tuple[list[str], np.ndarray]:
     """The groups' names, and each node's place among them."""
     keys = graph.names or range(graph.n_nodes)
     if hasattr(groups, "keys") and any(key in groups for key in keys):

@@ -11,13 +11,14 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullF
 
 from .._results.graph import Graph
 from .._results.heatmap import pooled_matrix
+from .._results.network import Network, estimate_of
 from ._canvas import axes, names_of, read_groups
 
 NAMED_UP_TO = 50
 MAX_CELLS = 250
 
 
-def matrix(graph: Graph, groups: Any = None, *, ax: Axes | None = None) -> Axes:
+def matrix(graph: Network, groups: Any = None, *, ax: Axes | None = None) -> Axes:
     """The partial correlations, sorted by group. In a large one, a cell is its strongest edge."""
     ax, p = axes(ax, 8, 7), graph.n_nodes
     distinct, places = (
@@ -57,11 +58,11 @@ def path(graphs: Sequence[Graph], *, n_edges: int = 60, ax: Axes | None = None) 
     """How the strongest edges grow as lam falls. The top axis counts all edges."""
     ax = axes(ax, 8, 5)
     graphs = sorted((graph.to("cpu") for graph in graphs), key=lambda graph: -float(graph.lam))
-    lams, last = [float(graph.lam) for graph in graphs], graphs[-1]._correlations()
+    lams, last = [float(graph.lam) for graph in graphs], estimate_of(graphs[-1]).correlations()
     strongest = last.off_diagonal.abs().argsort(descending=True)[:n_edges]
     pairs = last.pattern.take(strongest)
     weights = np.array(
-        [g._correlations().at(pairs)[pairs.nodes :].detach().numpy() for g in graphs]
+        [estimate_of(g).correlations().at(pairs)[pairs.nodes :].detach().numpy() for g in graphs]
     )
     ax.plot(lams, weights[:, 5:], color="0.75", linewidth=0.8)
     lines, names = ax.plot(lams, weights[:, :5], linewidth=1.8), names_of(graphs[0])

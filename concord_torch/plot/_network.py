@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from .._results.graph import Graph
+from .._results.network import Network
 from ._canvas import NEGATIVE, POSITIVE, axes, names_of, read_groups
 from ._layout import layout
 
@@ -20,7 +20,7 @@ LABELLED_HUBS = 15
 
 
 def network(
-    graph: Graph,
+    graph: Network,
     groups: Any = None,
     *,
     labels: bool | None = None,
@@ -82,7 +82,7 @@ def _draw_edges(ax: Axes, positions: np.ndarray, ends: np.ndarray, weight: np.nd
     )
 
 
-def _colours(graph: Graph, groups: Any) -> tuple[np.ndarray, list[tuple[Line2D, str]]]:
+def _colours(graph: Network, groups: Any) -> tuple[np.ndarray, list[tuple[Line2D, str]]]:
     if groups is None:
         return np.full((graph.n_nodes, 4), (0.3, 0.3, 0.3, 1)), []
     distinct, places = read_groups(graph, groups)

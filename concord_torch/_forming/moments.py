@@ -60,10 +60,3 @@ class Moments(NamedTuple):
         spread = torch.addr(self.covariance, gap - shift, gap - shift) * (self.weight / weight)
         dist.all_reduce(spread, group=group)
         return Moments(weight, origin + shift, spread)
-
-
-def correlation_of(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The correlations, with zeros for a constant variable, and the standard deviations."""
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
-    factor = variance.masked_fill(variance == 0, torch.inf).rsqrt()
-    return covariance * factor[..., :, None] * factor[..., None, :], variance.detach().sqrt()

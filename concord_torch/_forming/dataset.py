@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._input.tables import Table, piece_height, reject_non_finite, working_dtype
 from .._kernels.gram import gram
 from .._methods.options import Options
-from .._problem.forms import CovarianceForm, DataForm, Form
-from .._problem.moments import Moments, correlation_of
-from .._problem.standardize import Columns, unit_columns
+from .._problem.forms import CovarianceForm, DataForm, Form, correlation_of
 from .._runtime import memory
 from .._runtime.diagnostics import Name, name_columns, warn
-from .._runtime.precision import solving, widest_dtype
-from .tables import Table, piece_height, reject_non_finite, working_dtype
+from .._runtime.precision import full_precision, solving, widest_dtype
+from .._storage.pickling import State
+from .moments import Moments
+from .standardize import Columns, unit_columns
 
 LESS_DATA = "Use float32, or fewer variables."
 
@@ -30,7 +31,16 @@ class Dataset:
     is_batch: bool = False
     source: Tensor | None = None  # the caller's tensor, for gradients
     source_is_covariance: bool = False
-    incomplete: Tensor | None = None  # the source before its NaNs were filled
+    raw: Tensor | None = None  # the source before it was filled or transformed
+
+    @classmethod
+    def from_plain(cls, state: State) -> Dataset:
+        is_covariance, *tensors = state["form"]
+        return cls(**{**state, "form": (CovarianceForm if is_covariance else DataForm)(*tensors)})
+
+    def plain(self) -> State:
+        form = self.form
+        return {**vars(self), "form": (form.rows.is_covariance, form.stacked, form.variance)}
 
     def unbatched(self) -> list[Dataset]:
         if not self.is_batch:
@@ -43,7 +53,7 @@ class Dataset:
                 scale=self.scale[b : b + 1],
                 is_batch=False,
                 source=None if self.source is None else self.source[b],
-                incomplete=None if self.incomplete is None else self.incomplete[b],
+                raw=None if self.raw is None else self.raw[b],
             )
             for b, variance in enumerate(form.variance.split(form.p))
         ]
@@ -61,7 +71,7 @@ def from_table(table: Table, options: Options) -> Dataset:
     if as_covariance and values.ndim == 2 and n > 2 * piece_height(p):
         moments = moments_of(table.pieces(piece_height(p)), table.names)
         form, scale = _covariance_form(moments.covariance[None], dtype, options, table.names)
-        return Dataset(form, scale, n, table.names, source=table.values)
+        return Dataset(form, scale, n, table.names, source=table.values, raw=table.raw)
     # The data form holds the data, the residuals and the operands of the scan's product.
     entries = problems * (n * p + 2 * p * p if as_covariance else 6 * n * p)
     what = f"a fit of {n:,} samples by {p:,} variables"
@@ -69,13 +79,14 @@ def from_table(table: Table, options: Options) -> Dataset:
     unit, _, deviation = checked_columns(values.reshape(problems, n, p), dtype, table.names)
     is_live = (deviation > 0).to(dtype)
     if as_covariance:
-        correlation = gram(unit)
+        with full_precision(values.device):
+            correlation = gram(unit)
         correlation.diagonal(dim1=1, dim2=2).copy_(is_live)
         standardised: Form = CovarianceForm(correlation, is_live.flatten())
     else:
         standardised = DataForm(unit.mT.contiguous(), is_live.flatten())
     form, scale = _in_requested_units(standardised, deviation, options)
-    return Dataset(form, scale, n, table.names, values.ndim == 3, table.values)
+    return Dataset(form, scale, n, table.names, values.ndim == 3, table.values, raw=table.raw)
 
 
 def from_covariance(table: Table, n_samples: int | None, options: Options) -> Dataset:

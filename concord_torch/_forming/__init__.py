@@ -1,0 +1,1 @@
+"""From checked, transformed rows to the form of S that is fastest for them."""

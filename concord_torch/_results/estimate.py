@@ -1,0 +1,48 @@
+"""The numbers behind a result's edges."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._sparse import Pattern, Symmetric
+
+
+class Estimate(NamedTuple):
+    omega: Symmetric  # scaled to a unit diagonal, it holds the negated partial correlations
+    precision_diagonal: Tensor  # on the standardised scale
+    scale: Tensor  # what each column was divided by
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Estimate:
+        return cls(Symmetric.from_arrays(arrays), arrays["precision_diagonal"], arrays["scale"])
+
+    def arrays(self) -> dict[str, Tensor]:
+        own = {"precision_diagonal": self.precision_diagonal, "scale": self.scale}
+        return {**self.omega.arrays(), **own}
+
+    @property
+    def pattern(self) -> Pattern:
+        return self.omega.pattern
+
+    def to(self, device: torch.device | str) -> Estimate:
+        return Estimate(
+            self.omega.to(device), self.precision_diagonal.to(device), self.scale.to(device)
+        )
+
+    def correlations(self) -> Symmetric:
+        pattern, root = self.pattern, self.omega.diagonal.sqrt()
+        edges = -self.omega.off_diagonal / (root[pattern.first] * root[pattern.second])
+        return Symmetric(pattern, torch.cat([torch.ones_like(root), edges]))
+
+    def precision(self) -> Symmetric:
+        pattern, correlations = self.correlations()
+        root = self.precision_diagonal.to(self.scale.dtype).sqrt() / self.scale
+        edges = -correlations[pattern.nodes :].detach() * root[pattern.first] * root[pattern.second]
+        values = torch.cat([root.square(), edges])
+        narrow = values.to(correlations.dtype)
+        in_range = narrow.isfinite().all() and (narrow[: pattern.nodes] > 0).all()
+        return Symmetric(pattern, narrow if in_range else values)

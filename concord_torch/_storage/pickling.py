@@ -1,0 +1,20 @@
+"""Pickles hold public names and plain data only, so that private code stays free to move."""
+
+from __future__ import annotations
+
+from .._compat import State, upgraded
+
+VERSION, VERSION_KEY = 2, "pickle_version"
+
+
+def versioned(state: State) -> State:
+    return {**state, VERSION_KEY: VERSION}
+
+
+def current(kind: str, state: State) -> State:
+    """The state as this release would have written it."""
+    state = dict(state)
+    version = state.pop(VERSION_KEY, 1)
+    if version > VERSION:
+        raise ValueError(f"this {kind} was pickled by a newer concord_torch; upgrade concord_torch")
+    return upgraded(kind, state) if version == 1 else state
