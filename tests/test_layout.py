@@ -13,7 +13,7 @@ LAYERS = [
     {"_selection"},
     {"_fitting"},
     {"_forming"},
-    {"_transforms"},
+    {"_transforms", "_tables"},
     {"_methods", "_completion"},
     {"_solvers"},
     {"_problem"},

@@ -18,10 +18,10 @@ from .._api.fit import fit
 from .._compiled import cuda_build
 from .._methods.registry import LOSSES, PENALTIES, SOLVERS
 from .._runtime.diagnostics import ConcordWarning
+from .._tables.request import Request
+from .._tables.sources import read_data
 from .._version import __version__
 from . import info, outputs
-from .request import Request
-from .sources import read_data
 
 EXPECTED_FAILURES = (
     ValueError,
