@@ -1,24 +1,30 @@
 """Sparse partial-correlation graphs for PyTorch, by CONCORD."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from . import _compat, datasets
-from ._api.fit import fit
-from ._api.joint import JointGraphs, fit_joint
-from ._api.refit import refit
-from ._api.sparsenet import SparseNet, sparsenet
-from ._completion.soft_impute import Completion, soft_impute
-from ._results.graph import Graph
-from ._results.loading import load
+from . import _compat
 from ._runtime.diagnostics import ConcordWarning, ConvergenceWarning
-from ._selection.path import Path, path
-from ._selection.stability import Stability, stability
 from ._version import __version__
 
-if TYPE_CHECKING:
-    from . import nn as nn
-    from . import plot as plot
+# Each name is imported on first use, so that the command's help need not wait for torch.
+_HOMES = {
+    "Completion": "_completion.soft_impute",
+    "Graph": "_results.graph",
+    "JointGraphs": "_api.joint",
+    "Path": "_selection.path",
+    "SparseNet": "_api.sparsenet",
+    "Stability": "_selection.stability",
+    "fit": "_api.fit",
+    "fit_joint": "_api.joint",
+    "load": "_results.loading",
+    "path": "_selection.path",
+    "refit": "_api.refit",
+    "soft_impute": "_completion.soft_impute",
+    "sparsenet": "_api.sparsenet",
+    "stability": "_selection.stability",
+}
+_MODULES = ("datasets", "lightning", "nn", "plot", "sklearn")
 
 __all__ = [
     "Completion",
@@ -41,11 +47,34 @@ __all__ = [
     "stability",
 ]
 
+if TYPE_CHECKING:
+    from . import datasets
+    from . import lightning as lightning
+    from . import nn as nn
+    from . import plot as plot
+    from . import sklearn as sklearn
+    from ._api.fit import fit
+    from ._api.joint import JointGraphs, fit_joint
+    from ._api.refit import refit
+    from ._api.sparsenet import SparseNet, sparsenet
+    from ._completion.soft_impute import Completion, soft_impute
+    from ._results.graph import Graph
+    from ._results.loading import load
+    from ._selection.path import Path, path
+    from ._selection.stability import Stability, stability
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return importlib.import_module(f".{name}", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
 _compat.find_moved_modules()
-
-
-def __getattr__(name: str) -> Any:
-    # These load torch's compiler or an optional package, so they wait until they are used.
-    if name in ("lightning", "nn", "plot", "sklearn"):
-        return importlib.import_module(f".{name}", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -233,3 +233,15 @@ def test_a_real_process_reads_a_pipe_and_chooses_lam():
 def test_info(capsys):
     assert main(["info"]) == 0
     assert "CPU kernels    compiled" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status"),
+    [(["--help"], 0), (["fit", "--help"], 0), (["fit", "x", "--loss", "no"], 2), (["--no"], 2)],
+)
+def test_help_and_wrong_flags_do_not_wait_for_torch(arguments, status):
+    command = [sys.executable, "-X", "importtime", "-m", "concord_torch", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == status and "argparse" in imported
+    assert not imported & {"torch", "numpy", "scipy"}

@@ -48,3 +48,9 @@ def test_every_package_is_installed():
     config.read(Path(__file__).parents[1] / "setup.cfg")
     folders = {file.parent.relative_to(PACKAGE.parent) for file in PACKAGE.rglob("*.py")}
     assert {".".join(f.parts) for f in folders} <= set(config["options"]["packages"].split())
+
+
+def test_every_public_name_resolves():
+    assert set(concord_torch._HOMES) < set(concord_torch.__all__) <= set(dir(concord_torch))
+    assert all(getattr(concord_torch, name) for name in concord_torch.__all__)
+    assert not hasattr(concord_torch, "fitt")

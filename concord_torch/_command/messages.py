@@ -1,0 +1,7 @@
+"""What the command says, on standard error."""
+
+import sys
+
+
+def say(message: str) -> None:
+    print("concord-torch:", *message.splitlines(), file=sys.stderr)

@@ -1,0 +1,82 @@
+"""The command line. It imports no torch, so that help and mistakes are answered at once."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+from pathlib import Path
+
+from .._methods.registry import LOSSES, PENALTIES, SOLVERS
+from .._version import __version__
+
+
+def _lam(text: str) -> float | str:
+    try:
+        return text if text in ("ebic", "cv") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, 'ebic' or 'cv'") from None
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text]), [])]
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Strict("concord-torch", description="Sparse partial-correlation graphs.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    _add_fit(commands.add_parser("fit", help="find the graph of a data file"))
+    commands.add_parser("info", help="show the kernels in use")
+    build = commands.add_parser("build-cuda", help="compile the CUDA kernels ahead of time")
+    build.add_argument("--verbose", action="store_true", help="show the compiler's output")
+    return parser
+
+
+class _Strict(argparse.ArgumentParser):
+    """Abbreviations are off, since a later flag would make them ambiguous."""
+
+    def __init__(
+        self, prog: str | None = None, description: str | None = None, **_: object
+    ) -> None:
+        super().__init__(prog, description=description, allow_abbrev=False)
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Writes source,target,partial_correlation for each edge, strongest first."
+    add = parser.add_argument
+    add(
+        "file",
+        type=Path,
+        help="CSV or TSV (also gzipped), Parquet, .npy or .pt; - for standard input",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        help="a .csv, .tsv, .graphml or .npz file (default: standard output)",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the network, as .png, .svg or .pdf")
+    size = parser.add_mutually_exclusive_group().add_argument
+    size("--lam", type=_lam, help="the penalty, or 'ebic' (default) or 'cv' to choose it")
+    size("--n-edges", type=int, metavar="K", help="find about this many edges")
+    add = parser.add_argument_group("reading").add_argument
+    add(
+        "--variables-in-rows",
+        action="store_true",
+        help="each row is a variable, as in expression tables",
+    )
+    add("--columns", type=_names, metavar="A,B", help="use only these variables")
+    add("--exclude", type=_names, metavar="A,B", default=[], help="leave out these variables")
+    add("--impute", action="store_true", help="fill missing values, by Soft-Impute")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    add("--skip-rows", type=int, metavar="N", default=0, help="ignore the first N lines")
+    add("--delimiter", metavar="C", help="one character, 'tab' or 'space' (default: detected)")
+    add("--decimal", choices=[".", ","], metavar="C", help="the decimal mark (default: detected)")
+    add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
+    add = parser.add_argument_group("fitting").add_argument
+    add("--loss", choices=list(LOSSES), default="concord")
+    add("--penalty", choices=list(PENALTIES), default="l1")
+    add("--solver", choices=list(SOLVERS), default="auto")
+    add("--tol", type=float, help="the largest KKT residual to accept")
+    add("--max-iter", type=int, metavar="N")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
