@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from ._input.types import Lam, Matrix
 from ._runtime.extras import require
 
 require("sklearn", "sklearn")
@@ -49,7 +49,7 @@ class Concord(EmpiricalCovariance):
 
     def __init__(
         self,
-        lam: Any = None,
+        lam: Lam | str | None = None,
         *,
         n_edges: int | None = None,
         loss: str = "concord",
@@ -72,7 +72,7 @@ class Concord(EmpiricalCovariance):
         self.tol = tol
         self.max_iter = max_iter
 
-    def fit(self, X: Any, y: Any = None) -> Concord:
+    def fit(self, X: Matrix, y: object = None) -> Concord:
         data = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         self.graph_ = fit(X if hasattr(self, "feature_names_in_") else data, **self.get_params())
         with warnings.catch_warnings():
@@ -95,6 +95,6 @@ class Concord(EmpiricalCovariance):
         check_is_fitted(self)
         return self.precision_
 
-    def score(self, X_test: Any, y: Any = None) -> float:
+    def score(self, X_test: Matrix, y: object = None) -> float:
         check_is_fitted(self)
         return super().score(X_test, y)

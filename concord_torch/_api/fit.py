@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
-from typing import Any
+from typing import overload
 
 import torch
+from typing_extensions import Unpack
 
 from .._fitting import implicit
 from .._fitting.distributed import together
@@ -14,7 +15,8 @@ from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._input.matrices import read_init, read_lam
-from .._methods.options import Options
+from .._input.types import Data, Group, Lam, Matrix, Pairs, Start
+from .._methods.options import FitKeywords, Options
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._selection import automatic
@@ -22,21 +24,31 @@ from .._selection.path import check_single_fit_options, default_path
 from .._storage.atomic import PathLike
 
 
+@overload
+def fit(X: Data, lam: Lam | str | None = None, **options: Unpack[FitKeywords]) -> Graph: ...
+@overload
 def fit(
-    X: Any = None,
-    lam: Any = None,
     *,
-    covariance: Any = None,
+    covariance: Matrix,
+    lam: Lam | str | None = None,
+    n_samples: int | None = None,
+    **options: Unpack[FitKeywords],
+) -> Graph: ...
+def fit(
+    X: Data | None = None,
+    lam: Lam | str | None = None,
+    *,
+    covariance: Matrix | None = None,
     n_samples: int | None = None,
     n_edges: int | None = None,
-    free: Any = None,
-    forbid: Any = None,
+    free: Pairs | None = None,
+    forbid: Pairs | None = None,
     solver: str = "auto",
     step: str | None = None,
     working_set: bool = True,
     tol: float | None = None,
     max_iter: int | None = None,
-    init: Any = None,
+    init: Start | None = None,
     standardize: bool = True,
     ridge: float = 0.0,
     progress: bool | None = None,
@@ -44,13 +56,14 @@ def fit(
     gamma: float | None = None,
     loss: str = "concord",
     missing: str = "error",
-    group: Any = None,
+    group: Group = None,
     rows: str = "replicated",
     checkpoint: PathLike | None = None,
-) -> Any:
+) -> Graph | list[Graph]:
     """Find which variables depend directly on which.
 
-    Returns a ``Graph`` on the input's device, or a list of them for a batch. If ``X``,
+    Returns a ``Graph`` on the input's device, or a list of them for a batch, which a type
+    checker cannot tell from a table: there, cast the result to ``list[Graph]``. If ``X``,
     ``covariance`` or ``lam`` requires grad, so do ``omega``, ``partial_correlation`` and
     ``edge_weight``.
 
@@ -98,7 +111,9 @@ def fit(
     return graphs if fitter.dataset.is_batch else graphs[0]
 
 
-def _fit_given_lam(fitter: Fitter, given: Any, n_edges: int | None, init: Any) -> list[Graph]:
+def _fit_given_lam(
+    fitter: Fitter, given: Lam, n_edges: int | None, init: Start | None
+) -> list[Graph]:
     is_tracked = implicit.wants_gradient(fitter.dataset, given)
     with together(fitter.options.group) as facts:
         if n_edges is not None:
@@ -114,7 +129,9 @@ def _fit_given_lam(fitter: Fitter, given: Any, n_edges: int | None, init: Any) -
     return fitter.graphs(solution, lam)
 
 
-def _fit_chosen_lam(fitter: Fitter, rule: str | None, n_edges: Any, init: Any) -> list[Graph]:
+def _fit_chosen_lam(
+    fitter: Fitter, rule: str | None, n_edges: int | None, init: Start | None
+) -> list[Graph]:
     is_tracked = implicit.wants_gradient(fitter.dataset, None)
     with together(fitter.options.group) as facts:
         check_single_fit_options(fitter, "choosing lam")

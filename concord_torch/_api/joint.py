@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
+from typing_extensions import Unpack
 
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import dataset_of
@@ -14,7 +16,8 @@ from .._forming.dataset import Dataset
 from .._input import scalars
 from .._input.matrices import read_lam
 from .._input.tables import read_samples
-from .._methods.options import Options
+from .._input.types import Lam, Matrix
+from .._methods.options import JointKeywords, Options
 from .._problem.forms import CovarianceForm, DataForm, Form
 from .._results.graph import Graph, Graphs
 from .._results.network import estimate_of, named
@@ -23,10 +26,8 @@ from .._runtime.diagnostics import Name
 from .._runtime.names import public
 from .._runtime.precision import solving
 from .._solvers import fused
-from .._solvers.solution import Settings
+from .._solvers.solution import Round, Settings
 from .._sparse import Symmetric
-
-SUPPORTED = ("tol", "max_iter", "standardize", "ridge", "progress", "missing", "free", "forbid")
 
 
 @public()
@@ -58,7 +59,12 @@ class JointGraphs(Graphs):
         ]
 
 
-def fit_joint(Xs: Sequence[Any], lam: Any, fuse: float, **options: Any) -> JointGraphs:
+def fit_joint(
+    Xs: Sequence[Matrix] | Tensor | np.ndarray,
+    lam: Lam,
+    fuse: float,
+    **options: Unpack[JointKeywords],
+) -> JointGraphs:
     """Minimise the sum of each condition's Q and of ``fuse * |Ω_k - Ω_l|`` over all k < l.
 
     The last sum covers every entry, the diagonal too. ``fuse=0`` gives the separate fits, and a
@@ -76,10 +82,10 @@ def fit_joint(Xs: Sequence[Any], lam: Any, fuse: float, **options: Any) -> Joint
     []
     """
     settings = Options.of(options)
-    for name in options.keys() - set(SUPPORTED):
+    for name in options.keys() - JointKeywords.__optional_keys__:
         if getattr(settings, name) != getattr(Options, name):
             raise ValueError(
-                f"{name}={options[name]!r} is not supported with fit_joint; leave it out"
+                f"{name}={getattr(settings, name)!r} is not supported with fit_joint; leave it out"
             )
     fuse = scalars.non_negative("fuse", fuse)
     if hasattr(Xs, "columns") or getattr(Xs, "ndim", 3) != 3 or len(Xs) < 2:
@@ -94,7 +100,7 @@ def fit_joint(Xs: Sequence[Any], lam: Any, fuse: float, **options: Any) -> Joint
         problem = fitter.problem(lam)
         with fitter.progress_bar("fit") as bar:
 
-            def observe(omega: Symmetric, rounds: list[Any]) -> None:
+            def observe(omega: Symmetric, rounds: list[Round]) -> None:
                 bar.show_rounds(rounds, fitter.tol)
 
             limits = Settings(fitter.tol, fitter.max_iter, observe=observe)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch import Tensor
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
 from .._input import scalars
+from .._input.types import Data, Matrix
 from .._problem.problem import Problem
 from .._results.network import Network
 from .._runtime.precision import solving
@@ -21,9 +21,9 @@ from .._solvers.solution import Settings
 
 def refit(
     graph: Network,
-    X: Any = None,
+    X: Data | None = None,
     *,
-    covariance: Any = None,
+    covariance: Matrix | None = None,
     ridge: float = 0.0,
     tol: float | None = None,
     max_iter: int | None = None,

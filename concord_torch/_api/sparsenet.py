@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,8 @@ from torch import Tensor
 
 from .._forming.dataset import checked_columns
 from .._input import scalars
-from .._input.tables import read_samples, read_table
+from .._input.tables import as_table, read_samples
+from .._input.types import Matrix, Vector
 from .._kernels.operands import PenaltyKind, Rules
 from .._methods.registry import PENALTIES
 from .._runtime.diagnostics import ConvergenceWarning, Name, name_columns, warn
@@ -41,9 +41,9 @@ class SparseNet:
     def __repr__(self) -> str:
         return "SparseNet({} lams, {} gammas, {} variables)".format(*self.coef.shape)
 
-    def predict(self, X: Any) -> Tensor:
+    def predict(self, X: Matrix) -> Tensor:
         """(lams, gammas, rows)"""
-        values = read_table(X, "X").values.to(self.coef)
+        values = as_table(X, "X").values.to(self.coef)
         if values.ndim != 2 or values.shape[1] != self.coef.shape[2]:
             raise ValueError(
                 f"X must have shape (rows, {self.coef.shape[2]}), not {tuple(values.shape)}"
@@ -52,8 +52,8 @@ class SparseNet:
 
 
 def sparsenet(
-    X: Any,
-    y: Any,
+    X: Matrix,
+    y: Vector,
     lams: Sequence[float] | None = None,
     gammas: Sequence[float] | None = None,
     *,
@@ -83,7 +83,7 @@ def sparsenet(
             "penalty", penalty, [name for name, one in PENALTIES.items() if one.is_concave]
         )
     ].kind
-    table, target = read_samples(X), read_table(y, "y").values.detach()
+    table, target = read_samples(X), as_table(y, "y").values.detach()
     (n, p), dtype, least = table.values.shape, table.dtype, LEAST_GAMMA[kind]
     if target.shape not in ((n,), (n, 1)) or not target.isfinite().all():
         raise ValueError(f"y must be {n} finite numbers, one for each row of X")

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._input.tables import read_table, working_dtype
+from .._input.tables import as_table, working_dtype
 from .._kernels import backend_for
 from .._kernels.operands import Rows
 from .._sparse import csr_matrix
@@ -95,7 +95,7 @@ def read_observed(X: Any) -> Observed:
             index, torch.from_numpy(coo.data), coo.shape, check_invariants=True
         )
     is_sparse = isinstance(X, Tensor) and X.layout != torch.strided
-    matrix = (X if is_sparse else read_table(X, "X").values).detach()
+    matrix = (X if is_sparse else as_table(X, "X").values).detach()
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.is_complex():
         raise ValueError(
             f"X must be a real matrix, not {matrix.dtype} of shape {tuple(matrix.shape)}"

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._input import scalars
-from .._input.tables import read_table
+from .._input.tables import as_table
+from .._input.types import Matrix, Vector
 from .._runtime import memory
 from .._runtime.diagnostics import ConvergenceWarning, warn
 from .._runtime.names import public
@@ -46,7 +47,7 @@ class Completion:
         memory.require(needed, self.u.device, "the dense matrix", "Use predict for the entries.")
         return (self.u * self.singular_values) @ self.v.T
 
-    def predict(self, rows: Any, columns: Any) -> Tensor:
+    def predict(self, rows: Vector, columns: Vector) -> Tensor:
         """The entries at (rows[k], columns[k])."""
         row, column = (torch.as_tensor(end, device=self.u.device) for end in (rows, columns))
         for index, size in ((row, len(self.u)), (column, len(self.v))):
@@ -56,24 +57,46 @@ class Completion:
         factors = Factors(self.u * self.singular_values, self.v)
         return factors.entries(row.long().contiguous(), column.long().contiguous())
 
-    def fill(self, X: Any) -> Tensor:
+    def fill(self, X: Matrix) -> Tensor:
         """A copy of the dense ``X``, with this matrix in place of its NaNs."""
-        values = read_table(X, "X").values.to(self.u)
+        values = as_table(X, "X").values.to(self.u)
         if values.shape != (len(self.u), len(self.v)):
             raise ValueError(f"X has shape {tuple(values.shape)}, unlike {self!r}")
         return torch.where(values.isnan(), self.to_dense(), values)
 
 
+@overload
 def soft_impute(
-    X: Any,
-    lam: Any = None,
+    X: Matrix,
+    lam: float,
+    *,
+    hard: bool = ...,
+    unshrink: bool = ...,
+    max_rank: int | None = ...,
+    tol: float | None = ...,
+    max_iter: int = ...,
+) -> Completion: ...
+@overload
+def soft_impute(
+    X: Matrix,
+    lam: Vector | None = None,
+    *,
+    hard: bool = ...,
+    unshrink: bool = ...,
+    max_rank: int | None = ...,
+    tol: float | None = ...,
+    max_iter: int = ...,
+) -> list[Completion]: ...
+def soft_impute(
+    X: Matrix,
+    lam: float | Vector | None = None,
     *,
     hard: bool = False,
     unshrink: bool = False,
     max_rank: int | None = None,
     tol: float | None = None,
     max_iter: int = 2000,
-) -> Any:
+) -> Completion | list[Completion]:
     """Complete a matrix: minimise half the squared error where it is observed, plus lam * |Z|_*.
 
     Returns a ``Completion`` for a number ``lam``, and otherwise a list from a warm-started path.
@@ -93,7 +116,7 @@ def soft_impute(
     """
     observed = read_observed(X)
     hard, unshrink = scalars.flag("hard", hard), scalars.flag("unshrink", unshrink)
-    is_single = lam is not None and np.ndim(lam) == 0
+    is_single = lam is not None and not np.iterable(lam)
     lams = None if lam is None else scalars.lams([lam] if is_single else lam)
     default_rank = SPARSE_MAX_RANK if isinstance(observed, SparseObserved) else min(observed.shape)
     limit = default_rank if max_rank is None else scalars.integer("max_rank", max_rank, 1)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from typing import Any
 
+from .._input.types import Group
 from .._problem.problem import Problem
 from .._solvers.solution import Round
 from .._sparse import Symmetric
@@ -19,7 +19,7 @@ VERSION = 1
 class Checkpoint:
     """In a group of processes, only the first rank touches the file."""
 
-    def __init__(self, path: PathLike, problem: Problem, group: Any) -> None:
+    def __init__(self, path: PathLike, problem: Problem, group: Group) -> None:
         self._path, self._group, self._device = path, group, problem.form.device
         self._sketch, self._facts = sketch(problem.form), objective_facts(problem)
 

@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._input.types import Group
 from .._kernels.operands import Shortlists
 from .._kernels.plain import keep_best
 from .._problem.forms import Form
@@ -25,11 +26,11 @@ from .fingerprint import same_sketch, sketch
 T = TypeVar("T")
 
 
-def is_leader(group: Any) -> bool:
+def is_leader(group: Group) -> bool:
     return group is None or dist.get_rank(group) == 0
 
 
-def from_leader(group: Any, value: T) -> T:
+def from_leader(group: Group, value: T) -> T:
     box = [value]
     if group is not None:
         dist.broadcast_object_list(box, dist.get_global_rank(group, 0), group)
@@ -37,7 +38,7 @@ def from_leader(group: Any, value: T) -> T:
 
 
 @contextlib.contextmanager
-def together(group: Any) -> Iterator[dict[str, object]]:
+def together(group: Group) -> Iterator[dict[str, object]]:
     """If the block fails on one rank, it fails on all. What it puts in the dict must agree too."""
     facts: dict[str, object] = {}
     if group is None:
@@ -66,7 +67,7 @@ def together(group: Any) -> Iterator[dict[str, object]]:
                 )
 
 
-def align(form: Form, group: Any) -> None:
+def align(form: Form, group: dist.ProcessGroup) -> None:
     """Refuse different data, and remove any differences that are only rounding."""
     own = sketch(form)
     first = from_leader(group, own)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +35,7 @@ def digest(*tensors: Tensor) -> str:
     return hasher.hexdigest()
 
 
-def objective_facts(problem: Problem) -> dict[str, Any]:
+def objective_facts(problem: Problem) -> dict[str, object]:
     """All that defines the objective, apart from the data."""
     penalty = problem.penalty
     listed = {"free": penalty.free, "forbid": penalty.forbidden}

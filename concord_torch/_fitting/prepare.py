@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import torch
 
@@ -13,6 +13,7 @@ from .._forming.dataset import Dataset
 from .._forming.moments import Moments
 from .._input.sources import Covariance, Source, read_source
 from .._input.tables import Table
+from .._input.types import Group
 from .._methods.options import Options
 from .._runtime.diagnostics import Name
 from .._transforms import transformed
@@ -35,9 +36,9 @@ class _Summary:
 
 
 def prepare(
-    X: object, covariance: object, n_samples: object, keywords: Mapping[str, Any]
+    X: object, covariance: object, n_samples: object, keywords: Mapping[str, object]
 ) -> Fitter:
-    group = keywords.get("group")
+    group = cast(Group, keywords.get("group"))
     with distributed.together(group) as facts:
         options = Options.of(keywords)
         source = read_source(X, covariance, n_samples, options.rows == "sharded")

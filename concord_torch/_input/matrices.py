@@ -13,7 +13,7 @@ from .._results.network import Network, estimate_of
 from .._runtime.diagnostics import Name, name_columns
 from .._sparse import Pattern, Symmetric
 from . import scalars
-from .tables import Table, read_table
+from .tables import Table, as_table
 
 
 class Shape(Protocol):
@@ -30,7 +30,7 @@ class Shape(Protocol):
 
 
 def read_covariance(source: object) -> Table:
-    table = read_table(source, "covariance")
+    table = as_table(source, "covariance")
     matrix, shape = table.values.detach().to(table.dtype), tuple(table.values.shape)
     if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
         raise ValueError(f"covariance must have shape (p, p) or (batch, p, p), not {shape}")
@@ -63,7 +63,7 @@ def read_lam(lam: Any, form: Shape) -> float | Tensor:
         raise TypeError(
             "a matrix lam must be dense; list single pairs in free= and forbid= instead"
         )
-    matrix = read_table(lam, "lam").values.detach()
+    matrix = as_table(lam, "lam").values.detach()
     if matrix.shape != (form.p, form.p):
         raise ValueError(
             f"lam must be a number or a ({form.p}, {form.p}) matrix, not of shape "
@@ -80,7 +80,9 @@ def read_lam(lam: Any, form: Shape) -> float | Tensor:
     return (matrix + matrix.T) / 2
 
 
-def read_pairs(name: str, pairs: Any, form: Shape, names: Sequence[Name] | None) -> Pattern | None:
+def read_pairs(
+    name: str, pairs: object, form: Shape, names: Sequence[Name] | None
+) -> Pattern | None:
     """Takes (m, 2) column numbers or names, or a (p, p) mask that may be sparse."""
     if pairs is None:
         return None
@@ -109,7 +111,7 @@ def _pair_index(name: str, pairs: Any, p: int, names: Sequence[Name] | None) -> 
             raise ValueError(f"{name} names {unknown[0]!r}, which is not a column of the data")
         if not pairs:
             return torch.empty(0, 2, device="cpu")
-    index = read_table(pairs, name).values
+    index = as_table(pairs, name).values
     if index.dtype == torch.bool and index.shape == (p, p):
         return index.nonzero()
     if index.is_floating_point() or index.dtype == torch.bool:
@@ -125,7 +127,7 @@ def _sparse_entries(name: str, matrix: Any, p: int) -> tuple[Tensor, Tensor]:
         index = torch.stack([torch.from_numpy(coo.row), torch.from_numpy(coo.col)]).long()
         values = torch.from_numpy(coo.data)
     else:
-        tensor = matrix if isinstance(matrix, Tensor) else read_table(matrix, name).values
+        tensor = matrix if isinstance(matrix, Tensor) else as_table(matrix, name).values
         tensor = tensor.detach().to_sparse_coo().coalesce()
         shape, index, values = tuple(tensor.shape), tensor.indices(), tensor.values()
     if shape != (p, p):
@@ -150,7 +152,7 @@ def read_init(init: Any, form: Shape) -> Symmetric | None:
     return Symmetric(Pattern(form.problems * form.p, first, second), values)
 
 
-def _one_start(init: Any, form: Shape) -> Symmetric:
+def _one_start(init: object, form: Shape) -> Symmetric:
     if isinstance(init, Network):
         if init.n_nodes != form.p:
             raise ValueError(f"init has {init.n_nodes} variables, and the data has {form.p}")

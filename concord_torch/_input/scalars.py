@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import torch
@@ -57,7 +56,7 @@ def tolerance(tol: object, dtype: torch.dtype) -> float:
     return between("tol", tol, 0)
 
 
-def lams(given: Any, name: str = "lams") -> list[float]:
+def lams(given: object, name: str = "lams") -> list[float]:
     try:
         values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError) as error:

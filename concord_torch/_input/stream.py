@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .tables import Table, piece_height, read_table
+from .tables import Table, as_table, piece_height
 
 
 class Stream:
@@ -41,7 +41,7 @@ class Stream:
 def _read_batch(batch: object) -> Table:
     if isinstance(batch, list | tuple) and batch and hasattr(batch[0], "shape"):
         batch = batch[0]
-    table = read_table(batch, "a batch of X")
+    table = as_table(batch, "a batch of X")
     if table.values.ndim != 2 or not table.values.shape[1]:
         shape = tuple(table.values.shape)
         raise ValueError(f"each batch of X must have shape (rows, variables), not {shape}")

@@ -64,7 +64,7 @@ def is_stream(source: object) -> bool:
 def read_samples(source: object, *, batches: bool = False, what: str = "X") -> Table:
     if is_stream(source):
         raise TypeError(f"{what} must be one table here, not an iterable of batches; join them")
-    table = read_table(source, what)
+    table = as_table(source, what)
     shape = tuple(table.values.shape)
     if len(shape) not in ((2, 3) if batches else (2,)):
         batch = " or (batch, samples, variables)" if batches else ""
@@ -76,7 +76,7 @@ def read_samples(source: object, *, batches: bool = False, what: str = "X") -> T
     return table
 
 
-def read_table(source: Any, what: str) -> Table:
+def as_table(source: Any, what: str) -> Table:
     if isinstance(source, Table):
         return source
     if isinstance(source, str | os.PathLike):

@@ -6,12 +6,43 @@ import difflib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypedDict
 
 from .._input import scalars
+from .._input.types import Group, Pairs, Start
 from .method import Method, refusal
 from .parts import Feature
 from .registry import LOSSES, PENALTIES, SOLVERS, STEPS
+
+
+class JointKeywords(TypedDict, total=False):
+    tol: float | None
+    max_iter: int | None
+    standardize: bool
+    ridge: float
+    progress: bool | None
+    missing: str
+    free: Pairs | None
+    forbid: Pairs | None
+
+
+class Keywords(JointKeywords, total=False):
+    """``Options`` as keyword arguments, for editors and type checkers."""
+
+    solver: str
+    step: str | None
+    working_set: bool
+    penalty: str
+    gamma: float | None
+    loss: str
+    group: Group
+    rows: str
+    checkpoint: str | os.PathLike[str] | None
+
+
+class FitKeywords(Keywords, total=False):
+    n_edges: int | None
+    init: Start | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +61,9 @@ class Options:
     gamma: float | None = None
     loss: str = "concord"
     missing: str = "error"
-    free: Any = None
-    forbid: Any = None
-    group: Any = None
+    free: Pairs | None = None
+    forbid: Pairs | None = None
+    group: Group = None
     rows: str = "replicated"
     checkpoint: str | os.PathLike[str] | None = None
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, cast
 
 import numpy as np
 import torch
@@ -17,9 +17,22 @@ from .._runtime.precision import solving
 from .resampling import fitter_of, rows_of, shuffled
 from .walk import walk
 
+Splits = Iterable[tuple[Any, Any]]  # (train, test), each anything that indexes a tensor
+
+
+class Splitter(Protocol):
+    def split(self, X: np.ndarray, /) -> Splits: ...
+
+
+Folds = int | Splitter | Splits
+
 
 def predictive_risk(
-    fitter: Fitter, lams: Sequence[float], folds: Any = 5, time_ordered: bool = False, seed: int = 0
+    fitter: Fitter,
+    lams: Sequence[float],
+    folds: Folds = 5,
+    time_ordered: bool = False,
+    seed: int = 0,
 ) -> list[float]:
     """The mean squared error of predicting a held-out value from the rest of its row."""
     data = rows_of(fitter, "cross-validation")
@@ -46,7 +59,9 @@ def _fold_risk(fitter: Fitter, train: Tensor, test: Tensor, lams: Sequence[float
     return risks
 
 
-def _splits(data: Tensor, folds: Any, time_ordered: bool, seed: int) -> list[tuple[Tensor, Tensor]]:
+def _splits(
+    data: Tensor, folds: Folds, time_ordered: bool, seed: int
+) -> list[tuple[Tensor, Tensor]]:
     n, every = len(data), torch.arange(len(data), device=data.device)
     if isinstance(folds, str | float) or not (hasattr(folds, "split") or np.iterable(folds)):
         count = scalars.integer("folds", folds, 2)
@@ -62,7 +77,7 @@ def _splits(data: Tensor, folds: Any, time_ordered: bool, seed: int) -> list[tup
             "time_ordered goes with a number of folds; your own splits are used as given"
         )
     else:
-        given = folds.split(np.empty((n, 1))) if hasattr(folds, "split") else folds
+        given = folds.split(np.empty((n, 1))) if hasattr(folds, "split") else cast(Splits, folds)
         splits = [(every[train], every[test]) for train, test in given]
     if not splits or any(len(train) < 2 or len(test) < 1 for train, test in splits):
         raise ValueError(

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict, cast
 
-from torch import Tensor
+from typing_extensions import Unpack
 
 from .._fitting.distributed import together
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
 from .._forming.dataset import Dataset
 from .._input import scalars
-from .._methods.options import Options
+from .._input.types import Data, Matrix, Vector
+from .._methods.options import Keywords, Options
 from .._results.graph import Graph, Graphs
 from .._runtime.names import public
 from .._storage.pickling import State, current, versioned
 from .automatic import warn_if_at_an_end
-from .cross_validation import predictive_risk
+from .cross_validation import Folds, predictive_risk
 from .ebic import DEFAULT_GAMMA, extended_bic
 from .walk import default_lam_min, geometric_grid, is_saturated, walk
 
 DEFAULT_COUNT = 20
+
+
+class ScoreKeywords(TypedDict, total=False):
+    gamma: float
+    folds: Folds
+    time_ordered: bool
+    seed: int
 
 
 @public()
@@ -50,7 +57,7 @@ class Path(Graphs):
     def lams(self) -> list[float]:
         return [float(graph.lam) for graph in self]
 
-    def scores(self, criterion: str = "ebic", **settings: Any) -> list[float]:
+    def scores(self, criterion: str = "ebic", **settings: Unpack[ScoreKeywords]) -> list[float]:
         """A score for each graph; lower is better.
 
         ``"ebic"`` takes ``gamma`` (0.5; larger is sparser). ``"cv"`` takes ``folds`` (5; or a
@@ -63,10 +70,10 @@ class Path(Graphs):
             gamma = scalars.non_negative("gamma", settings.get("gamma", DEFAULT_GAMMA))
             return [extended_bic(self._fitter.dataset, graph, gamma) for graph in self]
         falling = sorted(set(self.lams), reverse=True)
-        risk = dict(zip(falling, predictive_risk(self._fitter, falling, **settings)))
+        risk = dict(zip(falling, predictive_risk(self._fitter, falling, **cast(dict, settings))))
         return [risk[lam] for lam in self.lams]
 
-    def select(self, criterion: str = "ebic", **settings: Any) -> Graph:
+    def select(self, criterion: str = "ebic", **settings: Unpack[ScoreKeywords]) -> Graph:
         """The graph with the lowest of ``scores``. It warns if that is at an end of the path."""
         chosen = min(zip(self.scores(criterion, **settings), self), key=lambda pair: pair[0])[1]
         falling = sorted(self, key=lambda graph: -float(graph.lam))
@@ -75,14 +82,14 @@ class Path(Graphs):
 
 
 def path(
-    X: Any = None,
-    lams: Sequence[float] | Tensor | None = None,
+    X: Data | None = None,
+    lams: Vector | None = None,
     *,
-    covariance: Any = None,
+    covariance: Matrix | None = None,
     n_samples: int | None = None,
     n_lams: int = DEFAULT_COUNT,
     lam_min: float | None = None,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Path:
     """Warm-started fits over many values of lam.
 

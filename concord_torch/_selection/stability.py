@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._input.matrices import read_lam
+from .._input.types import Lam, Matrix
+from .._methods.options import Keywords
 from .._results.network import estimate_of
 from .._runtime.diagnostics import Name
 from .._runtime.names import public
@@ -54,13 +56,13 @@ class Stability:
 
 
 def stability(
-    X: Any,
-    lam: Any = None,
+    X: Matrix,
+    lam: Lam | None = None,
     *,
     n_subsamples: int = 50,
     fraction: float = 0.5,
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Stability:
     """Fit random subsets of the rows, and count how often each edge is selected.
 

@@ -8,12 +8,11 @@ import pickle
 import sys
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from .._input.tables import Table, read_table
+from .._input.tables import Table, as_table
 from .._runtime.diagnostics import Name, warn
 from .._runtime.extras import require
 from . import delimited
@@ -78,12 +77,12 @@ def _from_parquet(content: bytes, request: Request) -> Table:
     names = distinct([str(name) for name in frame.columns])
     chosen = request.choose(names)
     return _checked(
-        read_table(frame.iloc[:, chosen], "it").values, [names[k] for k in chosen], request
+        as_table(frame.iloc[:, chosen], "it").values, [names[k] for k in chosen], request
     )
 
 
-def _from_matrix(matrix: Any, names: list[Name] | None, request: Request) -> Table:
-    values = read_table(matrix, "it").values
+def _from_matrix(matrix: object, names: list[Name] | None, request: Request) -> Table:
+    values = as_table(matrix, "it").values
     if values.ndim != 2:
         raise ValueError(
             f"it has shape {tuple(values.shape)}; save a matrix of samples by variables"

@@ -13,10 +13,12 @@ import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
+from typing_extensions import Unpack
 
 from .._api.fit import fit
 from .._input import scalars
-from .._methods.options import Options
+from .._input.types import Lam
+from .._methods.options import FitKeywords, Options
 from .._results.graph import Graph
 from .._runtime.diagnostics import ConcordWarning, warn
 from .._runtime.names import public
@@ -52,7 +54,7 @@ class GraphLogger(Callback):
     def __init__(
         self,
         layer: str | Sequence[str] | None = None,
-        lam: Any = None,
+        lam: Lam | str | None = None,
         *,
         features: Callable[[Any], Tensor] | None = None,
         on: str = "train",
@@ -62,7 +64,7 @@ class GraphLogger(Callback):
         mask: Callable[[Any], Tensor] | None = None,
         picture: bool = True,
         save_dir: PathLike | None = None,
-        **options: Any,
+        **options: Unpack[FitKeywords],
     ) -> None:
         layer = "features" if layer is None and features is not None else layer
         self.layers = list(dict.fromkeys([layer] if isinstance(layer, str) else layer or ()))
@@ -83,7 +85,7 @@ class GraphLogger(Callback):
         self.graphs: dict[str, Graph] = {}
         self._features, self._mask, self._picture = features, mask, picture
         self._save_dir = None if save_dir is None else Path(save_dir)
-        self._options: dict[str, Any] = {"progress": False, **options}
+        self._options: FitKeywords = {"progress": False, **options}
         self._collectors = {name: Collector(name, feature_dim) for name in self.layers}
         self._previous_keys: dict[str, Tensor] = {}
         self._handles: list[RemovableHandle] = []
@@ -142,13 +144,19 @@ class GraphLogger(Callback):
         while self._handles:
             self._handles.pop().remove()
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
         self.teardown(trainer, pl_module)
 
-    def on_train_batch_start(self, trainer: Trainer, _: Any, batch: Any, *rest: Any) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, _: LightningModule, batch: object, *rest: object
+    ) -> None:
         self._begin(batch, self.on == "train" and self._wants_this_epoch(trainer))
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *rest: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: object, *rest: object
+    ) -> None:
         self._end(outputs)
         if self.on == "train" and self.every_n_steps and self._is_step_due(trainer):
             self._report(trainer, module)
@@ -157,17 +165,23 @@ class GraphLogger(Callback):
         if self.on == "train" and not self.every_n_steps and self._wants_this_epoch(trainer):
             self._report(trainer, pl_module)
 
-    def on_validation_batch_start(self, trainer: Trainer, _: Any, batch: Any, *rest: Any) -> None:
+    def on_validation_batch_start(
+        self, trainer: Trainer, _: LightningModule, batch: object, *rest: object
+    ) -> None:
         self._begin(batch, self._wants_this_validation(trainer))
 
-    def on_validation_batch_end(self, trainer: Trainer, _: Any, outputs: Any, *rest: Any) -> None:
+    def on_validation_batch_end(
+        self, trainer: Trainer, _: LightningModule, outputs: object, *rest: object
+    ) -> None:
         self._end(outputs)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._wants_this_validation(trainer):
             self._report(trainer, pl_module)
 
-    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
+    def on_before_backward(
+        self, trainer: Trainer, pl_module: LightningModule, loss: Tensor
+    ) -> None:
         self._in_backward = True  # activation checkpointing runs the layer a second time
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -186,11 +200,11 @@ class GraphLogger(Callback):
         is_due = self._wants_this_epoch(trainer) and self._is_step_due(trainer)
         return is_due or trainer.state.fn == "validate"
 
-    def _begin(self, batch: Any, is_wanted: bool) -> None:
+    def _begin(self, batch: object, is_wanted: bool) -> None:
         self._is_listening = is_wanted
         self._batch_mask = self._mask(batch) if is_wanted and self._mask else None
 
-    def _end(self, outputs: Any) -> None:
+    def _end(self, outputs: object) -> None:
         if self._is_listening and self._features is not None and outputs is not None:
             self._hear(self.layers[0], self._features(outputs))
         self._is_listening, self._batch_mask = False, None

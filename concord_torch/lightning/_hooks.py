@@ -24,7 +24,7 @@ class _Hook:
     def __init__(self, layer: str = "", sink: Callable[[str, Tensor], None] | None = None) -> None:
         self._layer, self._sink = layer, sink
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # A copy of the model, such as an average of its weights, must not feed the graph. It gets
         # a function that ignores its arguments, and that loads without this package.
         return getattr, (contextlib.nullcontext(), "__exit__")

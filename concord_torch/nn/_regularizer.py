@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -15,7 +14,8 @@ from .._forming.dataset import from_moments
 from .._forming.moments import Moments
 from .._input import scalars
 from .._input.matrices import read_init
-from .._input.tables import read_table
+from .._input.tables import as_table
+from .._input.types import Group, Matrix
 from .._methods.options import Options
 from .._results.graph import Graph
 from .._results.network import estimate_of
@@ -58,13 +58,13 @@ class ConcordRegularizer(Stateful):
     def __init__(
         self,
         lam: float = 0.1,
-        allowed: Any = None,
+        allowed: Matrix | None = None,
         *,
         mode: str = "gain",
         decay: float | None = None,
         feature_dim: int = -1,
         sync: bool = False,
-        group: Any = None,
+        group: Group = None,
         tol: float | None = None,
     ) -> None:
         super().__init__()
@@ -159,8 +159,8 @@ def _square(omega: Symmetric) -> Tensor:
     return dense @ dense
 
 
-def _read_mask(allowed: Any) -> Tensor:
-    mask = read_table(allowed, "allowed").values
+def _read_mask(allowed: Matrix) -> Tensor:
+    mask = as_table(allowed, "allowed").values
     if mask.ndim != 2 or mask.shape[0] != mask.shape[1] or ((mask != 0) & (mask != 1)).any():
         raise ValueError(
             f"allowed must be a boolean (p, p) mask, not {mask.dtype} of shape {tuple(mask.shape)}"

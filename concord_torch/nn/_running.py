@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from .._forming.moments import Moments
 from .._input import scalars
+from .._input.types import Group
 from .._runtime.diagnostics import warn
 from .._runtime.names import public
 from .._storage.pickling import State, current, versioned
@@ -87,7 +87,7 @@ class RunningCovariance(Stateful):
         device = self._device if self.n_features else other._device
         self._keep(self._moments.merged(other._moments.to(device)))
 
-    def across_ranks(self, group: Any = None) -> RunningCovariance:
+    def across_ranks(self, group: Group = None) -> RunningCovariance:
         """A new module with the rows of all ranks. Every rank must call it, even with no rows."""
         width = self.n_features or 0
         extremes = torch.tensor([width, -width or -(2**62)], device=self._device)

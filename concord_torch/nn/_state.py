@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._input.types import Group
+
 
 class Stateful(nn.Module):
     _version = 1
@@ -73,7 +75,7 @@ class Stateful(nn.Module):
 class GroupHandle:
     """A process group cannot be copied, so copies of a module share it."""
 
-    group: Any
+    group: Group
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> GroupHandle:
+    def __deepcopy__(self, memo: dict[int, object]) -> GroupHandle:
         return self

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from .._input.types import Labels
 from .._results.graph import Graph
 from .._results.heatmap import pooled_matrix
 from .._results.network import Network, estimate_of
@@ -18,7 +18,7 @@ NAMED_UP_TO = 50
 MAX_CELLS = 250
 
 
-def matrix(graph: Network, groups: Any = None, *, ax: Axes | None = None) -> Axes:
+def matrix(graph: Network, groups: Labels | None = None, *, ax: Axes | None = None) -> Axes:
     """The partial correlations, sorted by group. In a large one, a cell is its strongest edge."""
     ax, p = axes(ax, 8, 7), graph.n_nodes
     distinct, places = (

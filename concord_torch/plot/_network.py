@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
+from .._input.types import Labels
 from .._results.network import Network
 from ._canvas import NEGATIVE, POSITIVE, axes, names_of, read_groups
 from ._layout import layout
@@ -21,7 +22,7 @@ LABELLED_HUBS = 15
 
 def network(
     graph: Network,
-    groups: Any = None,
+    groups: Labels | None = None,
     *,
     labels: bool | None = None,
     max_nodes: int = 1000,
@@ -82,7 +83,7 @@ def _draw_edges(ax: Axes, positions: np.ndarray, ends: np.ndarray, weight: np.nd
     )
 
 
-def _colours(graph: Network, groups: Any) -> tuple[np.ndarray, list[tuple[Line2D, str]]]:
+def _colours(graph: Network, groups: Labels | None) -> tuple[np.ndarray, list[tuple[Line2D, str]]]:
     if groups is None:
         return np.full((graph.n_nodes, 4), (0.3, 0.3, 0.3, 1)), []
     distinct, places = read_groups(graph, groups)
