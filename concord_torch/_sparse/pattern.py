@@ -102,7 +102,8 @@ class Pattern:
         return torch.bincount(self.entries[0], minlength=self.nodes) - 1
 
     def components(self) -> Tensor:
-        ends = self.first.cpu().numpy(), self.second.cpu().numpy()
+        # With int64 indices, scipy 1.11.1 and 1.11.2 return nonsense and raise nothing.
+        ends = self.first.int().cpu().numpy(), self.second.int().cpu().numpy()
         adjacency = scipy.sparse.coo_array((ends[0] >= 0, ends), shape=(self.nodes, self.nodes))
         labels = connected_components(adjacency, directed=False)[1]
         return torch.as_tensor(labels, dtype=torch.int64, device=self.device)
