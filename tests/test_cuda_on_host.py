@@ -82,6 +82,7 @@ def test_a_sweep_is_one_launch_and_repeatable(operators, shape, launch):
     assert all(map(torch.equal, first, second))
 
 
+@pytest.mark.slow
 @FORMS
 @pytest.mark.parametrize("shape", SHAPES)
 def test_sweeps_under_the_sanitizers(sanitized, shape, is_covariance):
@@ -90,6 +91,7 @@ def test_sweeps_under_the_sanitizers(sanitized, shape, is_covariance):
     torch.testing.assert_close(state, task.pattern.coo(values).to_dense() @ task.rows.basis)
 
 
+@pytest.mark.slow
 def test_products_and_the_scan_under_the_sanitizers(sanitized):
     task, values = make_task("odd p", False)
     expected = NativeBackend().evaluate(task, values)
@@ -97,6 +99,7 @@ def test_products_and_the_scan_under_the_sanitizers(sanitized):
     assert_collects_the_worst(sanitized, torch.float32)
 
 
+@pytest.mark.slow
 def test_a_wrong_colouring_is_caught(race_detector):
     task, values = make_task("hub", False)
     edges = len(task.pattern)
@@ -105,6 +108,7 @@ def test_a_wrong_colouring_is_caught(race_detector):
         sweep_once(CudaBackend(race_detector), task, values, all_at_once)
 
 
+@pytest.mark.slow
 def test_an_overrun_is_caught(overrun_detector):
     task, values = make_task("hub", False)
     with pytest.raises(KernelFault, match="heap-buffer-overflow"):

@@ -37,12 +37,16 @@ def launch(scenario, size, folder):
             child.kill()
 
 
-@pytest.mark.parametrize(("scenario", "size"), [("library", 2), ("library", 3), ("callback", 2)])
+@pytest.mark.parametrize(
+    ("scenario", "size"),
+    [("library", 2), pytest.param("library", 3, marks=pytest.mark.slow), ("callback", 2)],
+)
 def test_every_rank_passes(scenario, size, tmp_path):
     statuses, output = launch(scenario, size, tmp_path)
     assert statuses == [0] * size and output.count("passed\n") == size, output
 
 
+@pytest.mark.slow
 def test_a_killed_rank_ends_the_others_with_an_error(tmp_path):
     statuses, output = launch("killed_rank", 3, tmp_path)
     assert statuses == [0, -signal.SIGKILL, 0], output

@@ -23,6 +23,7 @@ def test_every_example_is_listed():
     assert {file.stem for file in EXAMPLES.glob("*.py")} == {*EXPECTED, "digits"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_example(name, tmp_path):
     done = subprocess.run(

@@ -21,7 +21,7 @@ assert not extras & set(sys.modules)
 print("compiled" if cpu.library() else "plain")
 """
 
-pytestmark = pytest.mark.timeout(600)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
 
 def run(*command, cwd=None, **environment):

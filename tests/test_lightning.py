@@ -147,6 +147,7 @@ def test_tensorboard(tmp_path):
     assert events.Scalars("graph/encoder/edges")[0].value > 0
 
 
+@pytest.mark.slow
 def test_wandb(tmp_path, monkeypatch):
     for name, value in {
         "ERROR_REPORTING": "false",
@@ -160,6 +161,7 @@ def test_wandb(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("wandb/offline-*/**/*.png"))) == 2
 
 
+@pytest.mark.slow
 def test_mlflow(tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
