@@ -6,7 +6,6 @@ import signal
 import sys
 from pathlib import Path
 
-import lightning_model
 import pytest
 import torch
 import torch.distributed as dist
@@ -122,6 +121,8 @@ def killed_rank(group, folder):
 
 
 def callback(group, folder):
+    import lightning_model  # the other scenarios need not wait for Lightning
+
     rank, model = dist.get_rank(), lightning_model.Model(0)
     train, validation = lightning_model.TRAIN[:62], lightning_model.VALIDATION
     watchers = [

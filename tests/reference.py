@@ -1,6 +1,5 @@
 """Dense NumPy and cvxpy versions of the problem. They share no code with the package."""
 
-import cvxpy
 import numpy as np
 import torch
 
@@ -59,11 +58,15 @@ def root_of(S):
 
 
 def concord_loss(omega, S):
+    import cvxpy  # it is slow to import, and the ranks' processes have no use for it
+
     return -cvxpy.sum(cvxpy.log(cvxpy.diag(omega))) + cvxpy.sum_squares(omega @ root_of(S)) / 2
 
 
 def minimise(loss, S, lam, ridge=0.0):
     """The minimiser and the minimum of loss(omega, S) with the penalties."""
+    import cvxpy
+
     omega, lam = cvxpy.Variable(S.shape, symmetric=True), lam_matrix(lam, len(S))
     forbidden = np.isinf(lam)
     penalty = cvxpy.sum(cvxpy.multiply(np.where(forbidden, 0, lam), cvxpy.abs(omega)))
