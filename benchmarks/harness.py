@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from sklearn.datasets import load_breast_cancer
 
 import concord_torch as ct
 
@@ -31,13 +32,25 @@ def load(folder, name):
     if name.startswith("AR(2)"):
         _, n, _, p = name.split()
         return ct.datasets.ar2(int(n), int(p)).X
-    if name == "embeddings":
-        return torch.from_numpy(np.load(folder / "embeddings.npy")).double()
+    if name == "breast cancer":
+        return torch.from_numpy(load_breast_cancer().data)
+    if name == "stock prices":
+        return load(folder, "stocks").cumsum(0).exp()
+    if name == "random walks":
+        return _noise(1000, 500).cumsum(0)
+    if name == "rank 10":
+        return _noise(2000, 10) @ _noise(10, 512) / 10**0.5 + 0.05 * _noise(2000, 512)
+    if (folder / f"{name}.npy").exists():
+        return torch.from_numpy(np.load(folder / f"{name}.npy")).double()
     stem, _, columns = name.partition("-")
     values = pd.read_csv(folder / f"{stem}.csv.gz").to_numpy()[
         :, : int(columns) if columns else None
     ]
     return torch.from_numpy(values.copy(order="C"))
+
+
+def _noise(*shape):
+    return torch.from_numpy(np.random.default_rng(shape).standard_normal(shape))
 
 
 def timed(*calls, repeats=5):

@@ -1,0 +1,93 @@
+"""This checkout beside an earlier release: the same graphs, and the time of each.
+
+    git worktree add ../release COMMIT && pip install --no-deps --target ../site ../release
+    python benchmarks/release.py DATA --release ../site
+
+Each version runs in a process of its own, and they take turns.
+"""
+
+import multiprocessing
+import statistics
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import torch
+from harness import arguments, load, table
+
+import concord_torch as ct
+
+CASES = [
+    ("breast cancer", {"lam": 0.2}),
+    ("stocks", {"lam": 0.1}),
+    ("embeddings", {"lam": 0.05}),
+    ("activations", {"lam": 0.1}),
+    ("golub", {"lam": 0.6}),
+    ("leukemia-4433", {"lam": 0.45}),
+    ("leukemia", {"lam": 0.6}),
+    ("bsubtilis", {"lam": 0.6}),
+    ("AR(2) 2000 × 1000", {"lam": 0.1}),
+    ("stocks", {"lam": 0.3, "loss": "gaussian"}),
+]
+cached_load = cache(load)
+
+
+def fit_once(folder, name, options, threads):
+    torch.set_num_threads(threads)
+    warnings.simplefilter("ignore", ct.ConcordWarning)
+    X = cached_load(folder, name)
+    start = time.perf_counter()
+    graph = ct.fit(X, **options)
+    seconds = time.perf_counter() - start
+    assert graph.converged
+    return seconds, graph.objective, set(map(tuple, graph.edge_index.T.tolist())), ct.__file__
+
+
+def worker(site):
+    """A process that imports the package from this folder."""
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with mock.patch("sys.path", [str(site), *sys.path]):
+        pool.submit(int).result()
+    return pool
+
+
+def row(pools, given, name, options):
+    runs, start = ([], []), time.perf_counter()
+    while len(runs[0]) < 21 and time.perf_counter() - start < given.seconds:
+        for own, pool in zip(runs, pools):
+            own.append(pool.submit(fit_once, given.data, name, options, given.threads).result())
+            time.sleep(0.02)  # its idle threads spin for a while
+    (_, objective, edges, home), (_, old_objective, old_edges, old_home) = (r[0] for r in runs)
+    assert home != old_home
+    now, before = (statistics.median(run[0] for run in own) for own in runs)
+    label = ", ".join([name, *(f"{key} {value}" for key, value in options.items())])
+    differences = len(edges ^ old_edges) // 2, f"{abs(objective / old_objective - 1):.0e}"
+    return (
+        label,
+        f"{now:.3g}",
+        f"{before:.3g}",
+        f"{before / now:.2f}",
+        len(edges) // 2,
+        *differences,
+    )
+
+
+if __name__ == "__main__":
+    given = arguments(__doc__, release="", only="", seconds=6.0)
+    with worker(Path(__file__).parents[1]) as new, worker(Path(given.release).resolve()) as old:
+        table(
+            [
+                "case",
+                "seconds",
+                "release",
+                "faster by",
+                "edges",
+                "that differ",
+                "objectives differ",
+            ],
+            [row((new, old), given, *case) for case in CASES if given.only in str(case)],
+        )
