@@ -154,3 +154,11 @@ def test_stability_separates_true_edges_from_chance():
 def test_errors(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore:the chosen lam")
+def test_noise_gives_next_to_no_edges():
+    noise = np.random.default_rng(0).normal(size=(6, 80, 250))
+    assert np.mean([graph.n_edges for graph in ct.fit(noise)]) < 5
+    path = ct.path(X, n_lams=4)
+    assert path.scores() == path.scores(gamma=1) != path.scores(gamma=0.5)

@@ -14,7 +14,7 @@ from .._results.network import estimate_of
 from .._runtime.precision import solving, widest_dtype
 from .._sparse import Pattern
 
-DEFAULT_GAMMA = 0.5
+DEFAULT_GAMMA = 1.0
 BLOCK_ENTRIES = 1 << 22
 
 

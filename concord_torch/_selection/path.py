@@ -60,7 +60,7 @@ class Path(Graphs):
     def scores(self, criterion: str = "ebic", **settings: Unpack[ScoreKeywords]) -> list[float]:
         """A score for each graph; lower is better.
 
-        ``"ebic"`` takes ``gamma`` (0.5; larger is sparser). ``"cv"`` takes ``folds`` (5; or a
+        ``"ebic"`` takes ``gamma`` (1; larger is sparser). ``"cv"`` takes ``folds`` (5; or a
         scikit-learn splitter, or (train, test) pairs), ``time_ordered`` (False) and ``seed`` (0).
         """
         allowed = {"ebic": ("gamma",), "cv": ("folds", "time_ordered", "seed")}
