@@ -162,3 +162,13 @@ def test_noise_gives_next_to_no_edges():
     assert np.mean([graph.n_edges for graph in ct.fit(noise)]) < 5
     path = ct.path(X, n_lams=4)
     assert path.scores() == path.scores(gamma=1) != path.scores(gamma=0.5)
+
+
+@pytest.mark.parametrize("p", [2, 3])
+def test_of_graphs_with_the_same_edges_the_least_shrunken_is_chosen(p):
+    precision = np.eye(p) - 0.52 * (np.eye(p, k=1) + np.eye(p, k=-1))
+    data = np.random.default_rng(0).multivariate_normal(np.zeros(p), np.linalg.inv(precision), 5000)
+    path = ct.path(data)
+    for graph in (ct.fit(data), path.select()):
+        assert graph.n_edges == p - 1 and graph.edge_weight.min() > 0.42
+    assert path.select(gamma=1) is next(graph for graph in path if graph.n_edges == p - 1)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import torch
+
 from .._fitting.fitter import Fitter
 from .._results.graph import Graph
 from .._results.network import estimate_of
@@ -26,10 +28,10 @@ def by_ebic(fitter: Fitter) -> Graph:
     for graph in walk(fitter, lams, "choosing lam"):
         sizes.append(graph.n_edges)
         score = extended_bic(fitter.dataset, graph)
-        if best is None or score < best[0]:
+        if best is None or score < best[0] or have_same_edges(graph, best[2]):
             best = score, len(sizes) - 1, graph
         has_turned = len(set(sizes[best[1] :])) > PATIENCE and graph.n_edges > 1.5 * sizes[best[1]]
-        if has_turned or is_saturated(graph) or _is_complete(graph):
+        if has_turned or is_saturated(graph) or (_is_complete(graph) and graph is not best[2]):
             break
     assert best is not None
     warn_if_at_an_end(best[2], sizes)
@@ -60,6 +62,11 @@ def by_edge_count(fitter: Fitter, wanted: int) -> Graph:
         (middle,) = fitter.graphs(fitter.solve(lam, estimate_of(dense).omega), lam)
         sparse, dense = (sparse, middle) if middle.n_edges >= wanted else (middle, dense)
     return min(dense, sparse, key=lambda graph: abs(graph.n_edges - wanted))
+
+
+def have_same_edges(one: Graph, other: Graph) -> bool:
+    """Such graphs tie in score, and that of the smaller lam has the less shrunken weights."""
+    return torch.equal(estimate_of(one).pattern.keys, estimate_of(other).pattern.keys)
 
 
 def warn_if_at_an_end(chosen: Graph, sizes: Sequence[int]) -> None:

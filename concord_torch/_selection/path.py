@@ -16,7 +16,7 @@ from .._methods.options import Keywords, Options
 from .._results.graph import Graph, Graphs
 from .._runtime.names import public
 from .._storage.pickling import State, current, versioned
-from .automatic import warn_if_at_an_end
+from .automatic import have_same_edges, warn_if_at_an_end
 from .cross_validation import Folds, predictive_risk
 from .ebic import DEFAULT_GAMMA, extended_bic
 from .walk import default_lam_min, geometric_grid, is_saturated, walk
@@ -74,9 +74,15 @@ class Path(Graphs):
         return [risk[lam] for lam in self.lams]
 
     def select(self, criterion: str = "ebic", **settings: Unpack[ScoreKeywords]) -> Graph:
-        """The graph with the lowest of ``scores``. It warns if that is at an end of the path."""
+        """The graph with the lowest of ``scores``. It warns if that is at an end of the path.
+
+        Graphs with the same edges tie in the extended BIC. Of those it takes the smallest lam or,
+        if ``gamma`` is given, the first on the path.
+        """
         chosen = min(zip(self.scores(criterion, **settings), self), key=lambda pair: pair[0])[1]
         falling = sorted(self, key=lambda graph: -float(graph.lam))
+        if criterion == "ebic" and "gamma" not in settings:
+            chosen = [graph for graph in falling if have_same_edges(graph, chosen)][-1]
         warn_if_at_an_end(chosen, [graph.n_edges for graph in falling])
         return chosen
 
