@@ -53,7 +53,10 @@ def test_the_extended_bic_against_least_squares(form):
 @pytest.mark.parametrize("n", [200, 500])
 def test_the_automatic_choice_is_near_the_best(make, n):
     sample = make(n, 300)
-    assert sample.f1(ct.fit(sample.X)) >= max(map(sample.f1, ct.path(sample.X, n_lams=40))) - 0.03
+    path = ct.path(sample.X, n_lams=40)
+    assert sample.f1(path.select(gamma=0.5)) >= max(map(sample.f1, path)) - 0.03
+    empty, *scores, chosen = ct.path(sample.X, [*path.lams, ct.fit(sample.X).lam]).scores()
+    assert empty - chosen >= 0.99 * (empty - min(scores))
 
 
 @pytest.mark.filterwarnings("error::concord_torch.ConcordWarning")
