@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.linalg
@@ -17,19 +18,32 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 from ._api.fit import fit  # noqa: E402
 from ._api.refit import refit  # noqa: E402
+from ._input.tables import as_table  # noqa: E402
 from ._runtime.diagnostics import warn  # noqa: E402
 from ._solvers.safeguards import NoMinimumError  # noqa: E402
+from ._transforms.learned import Scores, applied, learn  # noqa: E402
 
 __all__ = ["Concord"]
 
 FALLBACK_RIDGE = 0.01
 
 
+class _HiddenParameter:
+    """scikit-learn takes whatever has an attribute ``transform`` for a transformer."""
+
+    def __get__(self, estimator: object, owner: type) -> NoReturn:
+        raise AttributeError('Concord is no transformer; read get_params()["transform"]')
+
+    def __set__(self, estimator: object, value: str | None) -> None:
+        vars(estimator)["transform"] = value
+
+
 class Concord(EmpiricalCovariance):
     """Selects edges with ``fit``, then estimates the precision on them with ``refit``.
 
     The parameters are those of ``concord_torch.fit``. ``score`` is the Gaussian log-likelihood,
-    and ``mahalanobis`` gives squared distances, as elsewhere in scikit-learn.
+    and ``mahalanobis`` gives squared distances, as elsewhere in scikit-learn. With a
+    ``transform``, both apply it to their rows, and the matrices are in ``graph_.units``.
 
     Attributes:
         graph_: The ``Graph``.
@@ -46,6 +60,7 @@ class Concord(EmpiricalCovariance):
     # The base class reads these two.
     store_precision = True
     assume_centered = False
+    transform = _HiddenParameter()
 
     def __init__(
         self,
@@ -60,6 +75,7 @@ class Concord(EmpiricalCovariance):
         solver: str = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
+        transform: str | None = None,
     ) -> None:
         self.lam = lam
         self.n_edges = n_edges
@@ -71,14 +87,23 @@ class Concord(EmpiricalCovariance):
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.transform = transform
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {name: vars(self).get(name) for name in self._get_param_names()}
 
     def fit(self, X: Matrix, y: object = None) -> Concord:
         data = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         self.graph_ = fit(X if hasattr(self, "feature_names_in_") else data, **self.get_params())
+        if self.graph_.transform is not None:
+            learned = learn(self.graph_.transform, as_table(data, "X").values, self.graph_.names)
+            data, self._scores = learned.rows.numpy(), learned.scores and tuple(learned.scores)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "constant column")  # fit has just said so
             try:
-                precision = refit(self.graph_, data)
+                # Log-ratios sum to zero, so their covariance is singular.
+                ridge = FALLBACK_RIDGE if self.graph_.transform == "clr" else 0.0
+                precision = refit(self.graph_, data, ridge=ridge)
             except NoMinimumError:
                 warn(
                     f"the likelihood has no maximum, so precision_ has a ridge of {FALLBACK_RIDGE}"
@@ -96,5 +121,19 @@ class Concord(EmpiricalCovariance):
         return self.precision_
 
     def score(self, X_test: Matrix, y: object = None) -> float:
+        return super().score(self._transformed(X_test), y)
+
+    def mahalanobis(self, X: Matrix) -> np.ndarray:
+        return super().mahalanobis(self._transformed(X))
+
+    def _transformed(self, X: Matrix) -> Matrix:
+        """By what was learned from the training rows."""
         check_is_fitted(self)
-        return super().score(X_test, y)
+        if self.graph_.transform is None:
+            return X
+        rows = as_table(validate_data(self, X, dtype=np.float64, reset=False), "X").values
+        scores = Scores._make(self._scores) if self._scores else None
+        values = applied(scores, rows, self.graph_.names).numpy()
+        if not hasattr(self, "feature_names_in_"):
+            return values
+        return require("pandas", "pandas").DataFrame(values, columns=self.feature_names_in_)

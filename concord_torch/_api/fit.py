@@ -56,6 +56,7 @@ def fit(
     gamma: float | None = None,
     loss: str = "concord",
     missing: str = "error",
+    transform: str | None = None,
     group: Group = None,
     rows: str = "replicated",
     checkpoint: PathLike | None = None,
@@ -90,6 +91,8 @@ def fit(
         penalty, gamma: "l1", or "mcp" or "scad" with its concavity (3 and 3.7 by default).
         loss: "concord", "gaussian" (the graphical lasso), "symlasso" or "space".
         missing: "error", or "impute" to accept NaN.
+        transform: "rank" undoes skew and wild cells, "robust" also heavy tails that hit whole
+            rows, and "clr" is for counts and shares of a whole.
         group: A ``torch.distributed`` process group whose ranks share the work.
         rows: In a group, "replicated" if all ranks pass the same X, "sharded" if each its own.
         checkpoint: A file to save progress to, and to resume from if it exists.

@@ -24,7 +24,9 @@ MAX_STEPS = 5000
 
 
 def wants_gradient(dataset: Dataset, lam: object) -> bool:
-    tracked = any(getattr(given, "requires_grad", False) for given in (dataset.source, lam))
+    tracked = any(
+        getattr(one, "requires_grad", False) for one in (dataset.source, dataset.raw, lam)
+    )
     return tracked and torch.is_grad_enabled()
 
 

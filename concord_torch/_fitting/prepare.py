@@ -22,7 +22,7 @@ from .fitter import Fitter
 
 SHARED_OPTIONS = (
     *("solver", "step", "tol", "max_iter", "standardize", "ridge"),
-    *("penalty", "gamma", "loss", "missing", "rows"),
+    *("penalty", "gamma", "loss", "missing", "rows", "transform"),
 )
 
 
@@ -57,12 +57,17 @@ def prepare(
 
 
 def dataset_of(table: Table, options: Options) -> Dataset:
-    return datasets.from_table(transformed(table, options.missing), options)
+    return datasets.from_table(transformed(table, options.transform, options.missing), options)
 
 
 def _transformed(source: Source, options: Options) -> Source:
     if isinstance(source, Table):
-        return transformed(source, options.missing)
+        return transformed(source, options.transform, options.missing)
+    if options.transform is not None:
+        raise ValueError(
+            f"transform={options.transform!r} needs all the rows as one table X, and not a "
+            "covariance, batches or shards; pass them so, or pass transform=None"
+        )
     if options.missing == "error":
         return source
     if isinstance(source, Covariance):

@@ -99,6 +99,17 @@ def as_table(source: Any, what: str) -> Table:
     return Table(_as_tensor(source, names, what), names, source._mmap if is_shared_map else None)
 
 
+def check_cells(table: Table, allow_gaps: bool) -> None:
+    values = table.values.detach()
+    if not values.sum().isfinite():
+        values = values.masked_fill(values.isnan(), 0) if allow_gaps else values
+        if not values.isfinite().all():
+            reject_non_finite(values, table.names)
+        is_empty = table.values.isnan().all(dim=-2).reshape(-1, values.shape[-1]).any(dim=0)
+        if empty := is_empty.nonzero()[:, 0].tolist():
+            raise ValueError(f"X has only NaN in {name_columns(empty, table.names)}, so drop that")
+
+
 def reject_non_finite(values: Tensor, names: list[Name] | None, first_row: int = 0) -> None:
     """Called once a sum has come out wrong, to say which cell is at fault."""
     is_bad = ~values.isfinite()

@@ -12,7 +12,7 @@ from .._input import scalars
 from .._input.types import Group, Pairs, Start
 from .method import Method, refusal
 from .parts import Feature
-from .registry import LOSSES, PENALTIES, SOLVERS, STEPS
+from .registry import LOSSES, PENALTIES, SOLVERS, STEPS, TRANSFORMS
 
 
 class JointKeywords(TypedDict, total=False):
@@ -22,6 +22,7 @@ class JointKeywords(TypedDict, total=False):
     ridge: float
     progress: bool | None
     missing: str
+    transform: str | None
     free: Pairs | None
     forbid: Pairs | None
 
@@ -66,6 +67,7 @@ class Options:
     group: Group = None
     rows: str = "replicated"
     checkpoint: str | os.PathLike[str] | None = None
+    transform: str | None = None
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Options:
@@ -88,6 +90,8 @@ class Options:
         scalars.non_negative("ridge", self.ridge)
         if self.step is not None:
             scalars.choice("step", self.step, STEPS)
+        if self.transform is not None:
+            scalars.choice("transform", self.transform, TRANSFORMS)
         if self.tol is not None:
             scalars.between("tol", self.tol, 0)
         if self.max_iter is not None:
@@ -107,7 +111,8 @@ class Options:
 
     def check_differentiable(self) -> None:
         kind = self.method.lacking(Feature.GRADIENTS, "loss", "penalty")
-        if name := kind or (self.rows == "sharded" and "rows"):
+        is_ranked = self.transform in ("rank", "robust")
+        if name := kind or (self.rows == "sharded" and "rows") or (is_ranked and "transform"):
             raise ValueError(
                 f"gradients are not supported with {name}={getattr(self, name)!r}; use "
                 f"{name}={getattr(Options, name)!r}, or detach the input"
@@ -122,6 +127,7 @@ class Options:
             "ridge": float(self.ridge),
             "standardize": bool(self.standardize),
             "solver": self.solver,
+            "transform": self.transform,
         }
 
     def _check_method(self) -> None:

@@ -41,6 +41,7 @@ class Graph(Network):
     def __repr__(self) -> str:
         lam = "matrix" if isinstance(self.lam, Tensor) else f"{self.lam:.4g}"
         state = "" if self.converged else ", converged=False"
+        state += f", transform={self.transform!r}" if self.transform else ""
         size = f"{self.n_nodes} nodes, {self.n_edges} edges"
         return f"Graph({size}, lam={lam}, kkt={self.kkt:.1e}{state})"
 

@@ -24,6 +24,12 @@ if TYPE_CHECKING:
     import torch_sparse
 
 MATRICES = ("partial_correlation", "precision", "omega")
+UNITS = {
+    None: "the data's own units",
+    "rank": "normal scores of the ranks",
+    "robust": "t scores of the ranks, with each row rescaled",
+    "clr": "centred log-ratios",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +52,15 @@ class Network(ABC):
         return self._estimate.omega.values.device
 
     @property
+    def transform(self) -> str | None:
+        return self.settings.get("transform")
+
+    @property
+    def units(self) -> str:
+        """What ``precision`` is the inverse covariance of."""
+        return UNITS[self.transform]
+
+    @property
     def omega(self) -> Tensor:
         """On the standardised scale. Of a fit it is the minimiser, and not the precision."""
         return self._estimate.omega.coo()
@@ -57,7 +72,7 @@ class Network(ABC):
 
     @property
     def precision(self) -> Tensor:
-        """The inverse covariance in the data's units. Use ``refit`` for a positive definite one."""
+        """The inverse covariance, in ``units``. Use ``refit`` for a positive definite one."""
         return self._estimate.precision().coo()
 
     @property

@@ -14,6 +14,7 @@ from .._input import scalars
 from .._kernels.operands import Rows
 from .._results.network import estimate_of
 from .._runtime.precision import solving
+from .._transforms.learned import applied, learn
 from .resampling import fitter_of, rows_of, shuffled
 from .walk import walk
 
@@ -46,7 +47,11 @@ def predictive_risk(
 
 
 def _fold_risk(fitter: Fitter, train: Tensor, test: Tensor, lams: Sequence[float]) -> list[float]:
-    form, scale = fitter.form, fitter.dataset.scale[0]
+    form, scale, names = fitter.form, fitter.dataset.scale[0], fitter.dataset.names
+    if fitter.options.transform is not None:
+        with solving(form.device):
+            learned = learn(fitter.options.transform, train.to(form.dtype), names)
+            train, test = learned.rows, applied(learned.scores, test.to(form.dtype), names)
     held_out = ((test - train.to(scale.dtype).nanmean(dim=0)) / scale).T.to(form.dtype)
     counts = ~held_out.isnan() & (form.variance > 0)[:, None]
     rows = Rows(held_out.masked_fill(~counts, 0).contiguous(), form.p, False)

@@ -2,13 +2,31 @@
 
 from __future__ import annotations
 
-from .._input.tables import Table
+import torch
+
+from .._input.tables import Table, check_cells
+from .._runtime import memory
 from .._runtime.precision import full_precision
+from .learned import learn
 from .missing import completed
 
+BYTES_PER_CELL = 64
 
-def transformed(table: Table, missing: str) -> Table:
-    if missing == "error" or not table.values.isnan().any():
+
+def transformed(table: Table, transform: str | None, missing: str) -> Table:
+    """Gaps are filled last, so that filled cells take no part in the ranks."""
+    has_gaps = missing == "impute" and bool(table.values.isnan().any())
+    if transform is None and not has_gaps:
         return table
-    with full_precision(table.values.device):
-        return Table(completed(table).values, table.names, raw=table.values)
+    values = table.values.to(table.dtype)
+    with full_precision(values.device):
+        if transform is not None:
+            cure = "Pass fewer rows, or transform=None."
+            memory.require(BYTES_PER_CELL * values.numel(), values.device, "the transform", cure)
+            check_cells(table, allow_gaps=has_gaps)
+            problems = values.reshape(-1, *values.shape[-2:])
+            done = [learn(transform, rows, table.names).rows for rows in problems]
+            values = torch.stack(done).view_as(values).to(table.dtype)
+        if has_gaps:
+            values = completed(Table(values, table.names)).values
+    return Table(values, table.names, raw=table.values)

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from .._completion.observed import DenseObserved
 from .._completion.solver import Imputer
-from .._input.tables import Table, reject_non_finite
+from .._input.tables import Table, check_cells
 from .._runtime import memory
-from .._runtime.diagnostics import Name, name_columns
 from .._runtime.precision import widest_dtype
 
 HELD_OUT_SHARE = 0.1
@@ -25,19 +24,16 @@ def completed(table: Table) -> Table:
     """Gradients reach the observed values, with the filled ones held fixed."""
     values = table.values.to(table.dtype)
     memory.require(80 * values.numel(), values.device, "imputing", "Drop incomplete rows instead.")
-    if values.isinf().any():
-        reject_non_finite(values.masked_fill(values.isnan(), 0), table.names)
+    check_cells(table, allow_gaps=True)
     with torch.no_grad():
-        guesses = [_guess(one, table.names) for one in values.reshape(-1, *values.shape[-2:])]
+        guesses = [_guess(one) for one in values.reshape(-1, *values.shape[-2:])]
     return Table(
         torch.where(values.isnan(), torch.stack(guesses).view_as(values), values), table.names
     )
 
 
-def _guess(values: Tensor, names: list[Name] | None) -> Tensor:
+def _guess(values: Tensor) -> Tensor:
     is_missing = values.isnan()
-    if empty := is_missing.all(dim=0).nonzero()[:, 0].tolist():
-        raise ValueError(f"X has only NaN in {name_columns(empty, names)}, so drop that")
     # From an observed value, so that a constant column is filled with exactly its constant.
     origin = values.masked_fill(is_missing, -math.inf).amax(dim=0).to(widest_dtype(values.device))
     offset = (values - origin).nanmean(dim=0)
