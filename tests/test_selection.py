@@ -59,6 +59,7 @@ def test_the_automatic_choice_is_near_the_best(make, n):
     assert empty - chosen >= 0.99 * (empty - min(scores))
 
 
+@pytest.mark.filterwarnings("ignore:.* strongest edges owe")
 @pytest.mark.filterwarnings("error::concord_torch.ConcordWarning")
 @pytest.mark.parametrize("name", ["stocks", "golub", "leukemia", "embeddings"])
 def test_real_data_gives_a_sensible_graph(real_data, name):

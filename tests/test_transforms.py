@@ -150,3 +150,15 @@ def test_gradients_pass_through_log_ratios():
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("error::concord_torch.ConcordWarning")
+def test_edges_that_rest_on_one_row_are_reported():
+    data = ct.datasets.scale_free(200, 30).X
+    ct.fit(data, 0.2)
+    data[57, [3, 11, 20]] = torch.tensor([40.0, -40, 40], dtype=data.dtype)
+    with pytest.warns(ct.ConcordWarning, match=r"3 of the 20 .* row 57 .*transform="):
+        ct.fit(data, 0.2)
+    ct.fit(data, 0.2, transform="robust")
+    ct.nn.ConcordRegularizer(0.2)(data)
+    ct.fit(data.requires_grad_(), 0.2)

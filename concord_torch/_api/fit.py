@@ -12,6 +12,7 @@ from .._fitting import implicit
 from .._fitting.distributed import together
 from .._fitting.fingerprint import objective_facts
 from .._fitting.fitter import Fitter
+from .._fitting.influence import warn_of_one_row
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._input.matrices import read_init, read_lam
@@ -111,7 +112,11 @@ def fit(
         graphs = _fit_chosen_lam(fitter, lam, n_edges, init)
     else:
         graphs = _fit_given_lam(fitter, lam, n_edges, init)
-    return graphs if fitter.dataset.is_batch else graphs[0]
+    if fitter.dataset.is_batch:
+        return graphs
+    if transform in (None, "clr") and not implicit.wants_gradient(fitter.dataset, lam):
+        warn_of_one_row(fitter.dataset, graphs[0])
+    return graphs[0]
 
 
 def _fit_given_lam(
