@@ -114,8 +114,13 @@ def fit(
         graphs = _fit_given_lam(fitter, lam, n_edges, init)
     if fitter.dataset.is_batch:
         return graphs
-    if transform in (None, "clr") and not implicit.wants_gradient(fitter.dataset, lam):
-        warn_of_one_row(fitter.dataset, graphs[0])
+    table = None if fitter.dataset.source_is_covariance else fitter.dataset.source
+    is_ranked, is_training = (
+        transform in ("rank", "robust"),
+        implicit.wants_gradient(fitter.dataset, lam),
+    )
+    if table is not None and not is_ranked and not is_training:
+        warn_of_one_row(table, graphs[0])
     return graphs[0]
 
 
