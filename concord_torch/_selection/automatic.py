@@ -11,7 +11,7 @@ from .._fitting.fitter import Fitter
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._runtime.diagnostics import warn
-from .ebic import extended_bic, require_sample_count
+from .ebic import DEFAULT_GAMMA, extended_bic, require_sample_count
 from .walk import default_lam_min, geometric_grid, is_saturated, walk
 
 GRID_RATIO = 0.92
@@ -20,6 +20,12 @@ MAX_BISECTIONS = 25
 
 
 def by_ebic(fitter: Fitter) -> Graph:
+    graph, sizes = lowest_ebic(fitter, DEFAULT_GAMMA)
+    warn_if_at_an_end(graph, sizes)
+    return graph
+
+
+def lowest_ebic(fitter: Fitter, gamma: float) -> tuple[Graph, list[int]]:
     """Walks down from the empty graph until the score has clearly turned upward."""
     require_sample_count(fitter.dataset)
     lams = _fine_grid(fitter.lam_max, default_lam_min(fitter) / 16)
@@ -27,15 +33,14 @@ def by_ebic(fitter: Fitter) -> Graph:
     sizes: list[int] = []
     for graph in walk(fitter, lams, "choosing lam"):
         sizes.append(graph.n_edges)
-        score = extended_bic(fitter.dataset, graph)
+        score = extended_bic(fitter.dataset, graph, gamma)
         if best is None or score < best[0] or have_same_edges(graph, best[2]):
             best = score, len(sizes) - 1, graph
         has_turned = len(set(sizes[best[1] :])) > PATIENCE and graph.n_edges > 1.5 * sizes[best[1]]
         if has_turned or is_saturated(graph) or (_is_complete(graph) and graph is not best[2]):
             break
     assert best is not None
-    warn_if_at_an_end(best[2], sizes)
-    return best[2]
+    return best[2], sizes
 
 
 def by_edge_count(fitter: Fitter, wanted: int) -> Graph:
