@@ -10,6 +10,7 @@ import concord_torch
 LAYERS = [
     {"__init__", "__main__", "_command", "lightning", "sklearn", "plot", "datasets"},
     {"nn", "_api"},
+    {"_inference"},
     {"_selection"},
     {"_fitting"},
     {"_forming"},

@@ -1,0 +1,1 @@
+"""Tests of which dependences are real. docs/inference.md gives the method."""
