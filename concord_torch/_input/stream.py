@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .tables import Table, as_table, piece_height
+from .tables import Table, as_table, piece_height, read_samples
 
 
 class Stream:
@@ -36,6 +36,9 @@ class Stream:
                     yield torch.cat(held)
                     held, rows = [self._nothing], 0
         yield torch.cat(held)
+
+    def joined(self) -> Table:
+        return read_samples(Table(torch.cat(list(self.pieces())), self.names))
 
 
 def _read_batch(batch: object) -> Table:

@@ -29,4 +29,5 @@ Lam: TypeAlias = float | Matrix
 Pairs: TypeAlias = Matrix | Iterable[Sequence[Name]]
 Start: TypeAlias = Network | Matrix | Sequence[Network]
 Labels: TypeAlias = Iterable[Hashable] | Mapping[Name, Hashable]
+Covariates: TypeAlias = Matrix | Iterable[object] | Mapping[Name, object]
 Group: TypeAlias = ProcessGroup | None

@@ -1,0 +1,91 @@
+"""Takes covariates out of columns that are to be ranked. Tensors have a row for each variable."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._transforms.copula import without
+from .._transforms.ranks import Ranking, quantiles
+
+SKEWED = 0.98  # a covariate that correlates less with its normal scores
+CLEAR_MISFIT = 12.0  # it is about chi-squared with 5 degrees of freedom for a right model
+LARGEST_TIE = 0.1
+EXPLAINED = 1e-12  # the share of its variance that is left of a column that covariates determine
+
+
+def orthonormal(rows: Tensor) -> Tensor:
+    """Rows with the same span. The first must be the mean's, or a weighted mean's."""
+    first = rows[:1] / torch.linalg.vector_norm(rows[0])
+    if len(rows) == 1:
+        return first
+    others = without(without(rows[1:], first), first)  # twice, for dates and other large means
+    lengths = torch.linalg.vector_norm(others, dim=1)
+    rounding = 100 * torch.finfo(rows.dtype).eps
+    is_varied = lengths > rounding * torch.linalg.vector_norm(rows[1:], dim=1)
+    _, sizes, basis = torch.linalg.svd((others / lengths[:, None])[is_varied], full_matrices=False)
+    return torch.cat([first, basis[sizes > rounding**0.5]])
+
+
+def scores_of_skewed(covariates: Tensor) -> Tensor:
+    """A skewed covariate may act through its ranks, as the variables do, so both are taken out."""
+    scores = _normal_scores(covariates)
+    return scores[(_unit(scores) * _unit(covariates)).sum(dim=1) < SKEWED]
+
+
+def is_explained(values: Tensor, design: Tensor) -> Tensor:
+    left = without(_unit(values.T), design).square().sum(dim=1)
+    return left < max(EXPLAINED, 100 * torch.finfo(left.dtype).eps ** 2)
+
+
+def to_be_ranked(values: Tensor, design: Tensor) -> Tensor:
+    """The (n, p) values, with the covariates taken out of the columns that need it first.
+
+    Ranking bends a column that a covariate shifts strongly, and the same bend in two columns looks
+    like an edge. So where ranking first leaves residuals that depend on the covariates, the shift
+    is taken out of the values or of their logarithms, whichever leaves less.
+    """
+    columns = values.T.contiguous()
+    ranking = Ranking.of(columns)
+    scores = quantiles(len(values), math.inf, values.device)[ranking.grades]
+    residuals = without(scores, design)
+    fitted = (scores - residuals).nan_to_num()
+    least = _misfit(residuals, fitted)
+    is_continuous = ranking.tie_sizes().amax(dim=1) <= max(LARGEST_TIE * len(values), 1)
+    chosen = ((least > CLEAR_MISFIT) & is_continuous).nonzero()[:, 0]
+    raw, least, columns = columns[chosen], least[chosen], columns.clone()
+    is_positive = ~(raw <= 0).any(dim=1, keepdim=True)
+    for candidate in (raw, torch.where(is_positive, raw.log(), raw)) if len(chosen) else ():
+        adjusted = _residuals(candidate, design)
+        misfit = _misfit(adjusted, fitted[chosen])
+        columns[chosen[misfit < least]] = adjusted[misfit < least]
+        least = torch.minimum(least, misfit)
+    return columns.T
+
+
+def _residuals(columns: Tensor, design: Tensor) -> Tensor:
+    """Gaps are refilled with the fitted values until those settle."""
+    is_gap = columns.isnan()
+    filled = torch.where(is_gap, columns.nanmean(dim=1, keepdim=True), columns)
+    for _ in range(10 if is_gap.any() else 0):
+        filled = torch.where(is_gap, filled - without(filled, design), columns)
+    return without(filled, design).masked_fill(is_gap, math.nan)
+
+
+def _misfit(residuals: Tensor, fitted: Tensor) -> Tensor:
+    """How much the centre, the spread and the skew of the residuals follow the fitted values."""
+    e, centred = _normal_scores(residuals), _unit(fitted)
+    shapes = torch.stack([_unit(h) for h in (e, e * e, e * (e * e - 3))], dim=1)
+    trends = torch.stack([centred, _unit(centred.square())], dim=1)
+    return (shapes @ trends.mT).square().sum(dim=(1, 2)) * residuals.shape[1]
+
+
+def _normal_scores(columns: Tensor) -> Tensor:
+    return quantiles(columns.shape[1], math.inf, columns.device)[Ranking.of(columns).grades]
+
+
+def _unit(columns: Tensor) -> Tensor:
+    centred = (columns - columns.nanmean(dim=1, keepdim=True)).nan_to_num()
+    return centred / torch.linalg.vector_norm(centred, dim=1, keepdim=True).clamp(min=1e-30)
