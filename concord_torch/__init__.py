@@ -11,13 +11,16 @@ from ._version import __version__
 _HOMES = {
     "Completion": "_completion.soft_impute",
     "Graph": "_results.graph",
+    "Inference": "_inference.result",
     "JointGraphs": "_api.joint",
+    "PairTest": "_inference.result",
     "Path": "_selection.path",
     "SparseNet": "_api.sparsenet",
     "Stability": "_selection.stability",
     "fit": "_api.fit",
     "fit_joint": "_api.joint",
-    "load": "_results.loading",
+    "infer": "_api.infer",
+    "load": "_api.load",
     "path": "_selection.path",
     "refit": "_api.refit",
     "soft_impute": "_completion.soft_impute",
@@ -31,7 +34,9 @@ __all__ = [
     "ConcordWarning",
     "ConvergenceWarning",
     "Graph",
+    "Inference",
     "JointGraphs",
+    "PairTest",
     "Path",
     "SparseNet",
     "Stability",
@@ -39,6 +44,7 @@ __all__ = [
     "datasets",
     "fit",
     "fit_joint",
+    "infer",
     "load",
     "path",
     "refit",
@@ -54,12 +60,14 @@ if TYPE_CHECKING:
     from . import plot as plot
     from . import sklearn as sklearn
     from ._api.fit import fit
+    from ._api.infer import infer
     from ._api.joint import JointGraphs, fit_joint
+    from ._api.load import load
     from ._api.refit import refit
     from ._api.sparsenet import SparseNet, sparsenet
     from ._completion.soft_impute import Completion, soft_impute
+    from ._inference.result import Inference, PairTest
     from ._results.graph import Graph
-    from ._results.loading import load
     from ._selection.path import Path, path
     from ._selection.stability import Stability, stability
 else:

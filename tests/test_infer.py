@@ -1,0 +1,242 @@
+"""What infer finds, against the textbook and against known graphs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+import torch
+from sklearn.datasets import load_iris
+
+import concord_torch as ct
+from concord_torch._inference import discovery
+from concord_torch._inference.significance import q_values
+
+pytestmark = pytest.mark.filterwarnings("ignore:too few rows")
+
+
+def uneven_network(p, seed):
+    """The precision of a random acyclic model whose residual variances differ widely."""
+    rng = np.random.default_rng(seed)
+    weights = rng.uniform(0.4, 1, (p, p)) * rng.choice([-1, 1], (p, p))
+    rest = np.eye(p) - np.tril(weights * (rng.random((p, p)) < 2.4 / p), -1)
+    return rest.T @ np.diag(np.exp(rng.normal(size=p))) @ rest
+
+
+def draw(precision, n, seed, rows="Gaussian"):
+    rng = np.random.default_rng(seed)
+    X = rng.multivariate_normal(np.zeros(len(precision)), np.linalg.inv(precision), n)
+    if rows == "t":
+        return X / np.sqrt(rng.chisquare(3, (n, 1)) / 3)
+    return np.exp(X / X.std(0)) if rows == "log-normal" else X
+
+
+def tally(result, precision):
+    """The numbers of false edges, of true ones, and of intervals that cover a true one."""
+    root = np.sqrt(precision.diagonal())
+    truth = (-precision / root / root[:, None])[tuple(result.edge_index.numpy())]
+    is_true, (low, high) = np.abs(truth) > 1e-9, result.edge_interval.numpy().T
+    return np.array([~is_true, is_true, is_true & (low < truth) & (truth < high)]).sum(1) / 2
+
+
+@pytest.fixture(params=["all others", "neighbours"])
+def route(request, monkeypatch):
+    if request.param == "neighbours":
+        monkeypatch.setattr(discovery, "ROWS_PER_VARIABLE", 10**9)
+
+
+@pytest.mark.parametrize("n_covariates", [0, 2])
+def test_it_agrees_with_pingouin(n_covariates):
+    import pingouin
+
+    frame = pd.DataFrame(draw(uneven_network(7, 3), 400, 0), columns=list("abcdefg"))
+    given = list("fg")[:n_covariates]
+    result = ct.infer(frame, transform=None, covariates=given)
+    assert result.names == [name for name in frame if name not in given]
+    p_values = {}
+    for k, a in enumerate(result.names):
+        for b in result.names[k + 1 :]:
+            others = [name for name in frame if name not in (a, b)]
+            theirs = pingouin.partial_corr(frame, a, b, covar=others).iloc[0].tolist()
+            ours, p_values[a, b] = result.test(b, a), theirs[3]
+            assert ours.estimate == pytest.approx(theirs[1], abs=1e-9)
+            assert ours.p_value == pytest.approx(theirs[3], rel=1e-6)
+            assert ours.interval == pytest.approx(theirs[2], abs=0.0051)  # it rounds them
+    adjusted = dict(zip(p_values, scipy.stats.false_discovery_control(list(p_values.values()))))
+    edges = result.to_pandas().set_index(["source", "target"]).q_value.to_dict()
+    assert edges == pytest.approx({pair: q for pair, q in adjusted.items() if q <= 0.05}, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:the rows depend")
+def test_sizes_are_not_shrunk():
+    X = load_iris().data
+    precision = np.linalg.inv(np.cov(X.T, bias=True))
+    result = ct.infer(X, fdr=0.5, transform=None)
+    assert result.test(1, 3).estimate == pytest.approx(0.353, abs=1e-3)
+    np.testing.assert_allclose(result.precision.to_dense(), precision, rtol=1e-8)
+
+
+def test_q_values_count_the_pairs_that_were_screened_out():
+    p_values = np.random.default_rng(0).beta(0.1, 1, 300)
+    expected, is_tested = scipy.stats.false_discovery_control(p_values), p_values < 0.2
+    ours = q_values(torch.from_numpy(p_values[is_tested]), 300).numpy()
+    np.testing.assert_allclose(ours[ours < 0.2], expected[is_tested][ours < 0.2])
+
+
+@pytest.mark.parametrize("rows", ["Gaussian", "t", "log-normal"])
+@pytest.mark.parametrize(("n", "p", "found"), [(3000, 40, 0.85), (400, 100, 0.65)])
+def test_the_rate_and_the_coverage_hold(rows, n, p, found):
+    networks = [uneven_network(p, seed) for seed in range(5)]
+    false, true, covered = sum(
+        tally(ct.infer(draw(one, n, seed, rows)), one) for seed, one in enumerate(networks)
+    )
+    assert false / (false + true) < 0.075
+    assert true > found * sum(np.count_nonzero(np.triu(one, 1)) for one in networks)
+    assert covered / true > 0.9
+
+
+@pytest.mark.parametrize("transform", ["robust", None])
+@pytest.mark.parametrize(("n", "p", "rate"), [(6, 200, 0), (24, 230, 0), (60, 150, 0.08)])
+def test_noise_has_no_edges(transform, n, p, rate):
+    rng = np.random.default_rng(n)
+    tables = [rng.poisson(rate, (n, p)) if rate else rng.normal(size=(n, p)) for _ in range(6)]
+    with pytest.warns(ct.ConcordWarning):
+        assert sum(ct.infer(X, transform=transform).n_edges for X in tables) <= 3
+
+
+@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
+def test_the_screen_misses_no_pair_that_would_pass():
+    result = ct.infer(ct.datasets.scale_free(150, 90).X, fdr=0.2)
+    first, second = torch.triu_indices(90, 90, 1)
+    p_values = result._tester.test(first, second).p_value
+    is_edge = scipy.stats.false_discovery_control(p_values) <= 0.2
+    expected = torch.stack([first, second])[:, is_edge]
+    assert is_edge.sum() > 30
+    assert torch.equal(result.edge_index[:, result.edge_index[0] < result.edge_index[1]], expected)
+
+
+def test_one_wild_row_makes_no_edge(route):
+    X = np.random.default_rng(0).normal(size=(300, 12))
+    X[17, :2] = 60
+    assert ct.infer(X, transform=None).n_edges == 0
+    X[17, :4] = 60  # now it also bends the regressions, which only ranks can undo
+    assert ct.infer(X).n_edges == 0
+    with pytest.warns(ct.ConcordWarning, match="row 17 "):
+        ct.infer(X, transform=None)
+
+
+def test_the_order_and_the_scale_of_the_data_do_not_matter(route):
+    X, order = draw(uneven_network(20, 1), 300, 0, "t"), np.random.default_rng(0).permutation(20)
+    one, other = ct.infer(X), ct.infer(np.sinh(X[::-1, order] / 9) * 1e6)
+    expected = one.partial_correlation.to_dense()[order][:, order]
+    torch.testing.assert_close(other.partial_correlation.to_dense(), expected)
+
+
+@pytest.mark.parametrize("skew", [np.array, np.exp])
+@pytest.mark.parametrize("transform", ["robust", "rank"])
+def test_covariates_make_no_edges(route, skew, transform):
+    rng, sample = np.random.default_rng(0), ct.datasets.ar2(4000, 15)
+    batch, age = rng.integers(3, size=4000), rng.exponential(size=4000)
+    shift = 4 * rng.normal(size=(3, 15))[batch] + 2 * np.outer(age, rng.normal(size=15))
+    X = skew((sample.X.numpy() + shift) / 4)
+    given = pd.DataFrame({"batch": np.array(list("xyz"))[batch], "age": age})
+    result = ct.infer(X, transform=transform, covariates=given)
+    false, true, covered = tally(result, sample.precision.to_dense().numpy())
+    assert false <= 3 and true == 27 and covered >= 23
+    assert ct.infer(X, transform=transform).n_edges > 45
+
+
+def test_covariates_in_any_form_agree():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(ct.datasets.ar2(90, 5).X.numpy(), columns=list("abcde"))
+    site, age = pd.Series(rng.choice(["x", "y", "z"], 90)), rng.normal(size=90)
+    both = pd.DataFrame({"site": site, "age": age})
+    numbers = np.column_stack([pd.get_dummies(site), age, 2 * age]).astype(float)
+    expected = ct.infer(frame.join(both), transform=None, covariates=["site", "age"]).test("a", "b")
+    for given in (
+        both,
+        both.sample(frac=1, random_state=0),
+        both.values.tolist(),
+        {"site": site.map(ord).astype("category"), "age": pd.to_datetime(age * 1e6, unit="s")},
+        torch.from_numpy(numbers),
+    ):
+        ours = ct.infer(frame, transform=None, covariates=given).test("a", "b")
+        assert (ours.estimate, ours.p_value) == pytest.approx(expected[::2], rel=1e-5)
+
+
+def test_filled_cells_are_no_evidence(route):
+    rng, false, true = np.random.default_rng(0), 0, 0
+    for seed in range(3):
+        sample = ct.datasets.ar2(1500, 16, seed=seed)
+        X = sample.X.masked_fill(
+            torch.from_numpy(rng.random((1500, 16)) < 0.03 + seed / 25), np.nan
+        )
+        counts = tally(ct.infer(X, missing="impute"), sample.precision.to_dense().numpy())
+        false, true = false + counts[0], true + counts[1]
+    assert false <= 7 and true == 87
+
+
+def test_a_test_with_gaps_is_the_textbooks_on_its_whole_rows():
+    X = ct.datasets.ar2(400, 2).X.numpy()
+    X[:150, 0] = X[100:350, 1] = np.nan
+    with pytest.warns(ct.ConcordWarning, match="gaps leave a typical test about 48 of 400 rows"):
+        ours = ct.infer(X, transform=None, missing="impute").test(0, 1)
+    assert ours[::2] == pytest.approx(tuple(scipy.stats.pearsonr(*X[350:].T)), rel=1e-6)
+
+
+def test_a_covariance_gives_what_its_gaussian_rows_give(route):
+    frame = pd.DataFrame(ct.datasets.ar2(500, 9).X.numpy(), columns=list("abcdefghi"))
+    with pytest.warns(ct.ConcordWarning, match="untransformed"):
+        result = ct.infer(covariance=frame.cov(), n_samples=500, covariates="c")
+    assert result.transform is None and "untransformed" in repr(result)
+    expected = ct.infer(frame, transform=None, covariates="c").to_pandas()
+    pd.testing.assert_frame_equal(result.to_pandas(), expected, rtol=1e-5)
+
+
+def test_free_and_forbid(route):
+    X = ct.datasets.ar2(500, 10).X
+    result = ct.infer(X, forbid=[(0, 1)], free=[(0, 9)])
+    pairs = {edge[:2] for edge in result.strongest_edges(None)}
+    assert (0, 2) in pairs and not pairs & {(0, 1), (0, 9)}
+    assert result.test(0, 1).p_value < 1e-10
+
+
+def test_log_ratios_undo_the_shared_total():
+    rng, sample = np.random.default_rng(0), ct.datasets.scale_free(400, 80)
+    shares = (sample.X + torch.from_numpy(rng.normal(size=80))).softmax(dim=1).numpy()
+    counts = np.array([rng.multinomial(rng.integers(2e4, 9e4), row) for row in shares])
+    result = ct.infer(counts, transform="clr")
+    false, true, _ = tally(result, sample.precision.to_dense().numpy())
+    assert false <= 6 and true > 50
+
+
+def test_zeros_do_not_tie_rare_parts_together():
+    rng = np.random.default_rng(0)
+    means = np.exp(rng.normal(size=(300, 60)) + np.linspace(-5, 3, 60))
+    assert ct.infer(rng.poisson(means), transform="clr").n_edges <= 2
+
+
+def test_batches_streams_and_gradients():
+    X = ct.datasets.ar2(400, 6, dtype=torch.float32).X
+    whole, halves = ct.infer(X.clone().requires_grad_()), ct.infer(X.view(2, 200, 6))
+    assert whole.edge_weight.dtype == torch.float32 and not whole.edge_weight.requires_grad
+    assert ct.infer(iter(X.split(64))).strongest_edges() == whole.strongest_edges()
+    assert halves[1].strongest_edges() == ct.infer(X[200:]).strongest_edges()
+
+
+@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
+@pytest.mark.parametrize("transform", [None, "rank", "robust", "clr"])
+@pytest.mark.parametrize("shape", [(2, 1), (2, 5), (3, 2), (4, 30), (40, 1), (40, 3), (90, 5)])
+def test_tiny_and_degenerate_tables_give_finite_answers(transform, shape):
+    X = np.random.default_rng(0).exponential(size=shape)
+    for table in X, np.ones(shape), np.hstack([X, X, np.ones(shape), X.sum(1, keepdims=True)]):
+        result = ct.infer(table, transform=transform)
+        assert result.precision.values().isfinite().all() and result.edge_interval.isfinite().all()
+        if result.n_nodes > 1:
+            estimate, (low, high), p_value = result.test(0, 1)
+            assert -1 <= low <= estimate + 1e-9 <= high + 2e-9 <= 1.001 and 0 <= p_value <= 1
+
+
+def test_the_strongest_stock_edges_are_within_sectors(real_data):
+    sector = dict(real_data("stock_sectors").iloc[:, :2].to_numpy())
+    edges = ct.infer(real_data("stocks")).strongest_edges(20)
+    assert sum(sector[a] == sector[b] for a, b, _ in edges) >= 19
