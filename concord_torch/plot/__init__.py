@@ -4,7 +4,7 @@ from .._runtime.extras import require
 
 require("matplotlib", "plot")
 
-from ._charts import convergence, matrix, path  # noqa: E402
+from ._charts import convergence, intervals, matrix, path  # noqa: E402
 from ._network import network  # noqa: E402
 
-__all__ = ["convergence", "matrix", "network", "path"]
+__all__ = ["convergence", "intervals", "matrix", "network", "path"]

@@ -1,4 +1,4 @@
-"""The pictures of a matrix, a path and a solver's progress."""
+"""The pictures of a matrix, intervals, a path and a solver's progress."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from .._inference.result import Inference
+from .._input import scalars
 from .._input.types import Labels
 from .._results.graph import Graph
 from .._results.heatmap import pooled_matrix
-from .._results.network import Network, estimate_of
-from ._canvas import axes, names_of, read_groups
+from .._results.network import Network, edge_table, estimate_of
+from ._canvas import NEGATIVE, POSITIVE, axes, names_of, read_groups
 
 NAMED_UP_TO = 50
 MAX_CELLS = 250
@@ -51,6 +53,25 @@ def matrix(graph: Network, groups: Labels | None = None, *, ax: Axes | None = No
         return ax
     ax.set_xticks(ticks, labels, rotation=90, fontsize=8, parse_math=False)
     ax.set_yticks(ticks, labels, fontsize=8, parse_math=False)
+    return ax
+
+
+def intervals(result: Inference, n_edges: int = 20, *, ax: Axes | None = None) -> Axes:
+    """The strongest edges of ``infer``, each with its 95% interval."""
+    if not isinstance(result, Inference):
+        raise TypeError("only a result of concord_torch.infer has intervals; call that first")
+    rows = edge_table(result, scalars.integer("n_edges", n_edges, 1))[1]
+    ax = axes(ax, 7, 1.3 + 0.24 * max(len(rows), 3))
+    for place, (_, _, estimate, low, high, *_) in enumerate(rows):
+        colour = POSITIVE if estimate > 0 else NEGATIVE
+        ax.plot([low, high], [place, place], color=colour, linewidth=1.5)
+        ax.plot(estimate, place, "o", color=colour, markersize=5)
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    labels = [f"{source} – {target}" for source, target, *_ in rows]
+    ax.set_yticks(range(len(rows)), labels, fontsize=8, parse_math=False)
+    ax.set(xlabel="partial correlation, with its 95% interval", ylim=(max(len(rows), 1), -1))
+    ax.set_title(f"{len(rows)} of {result.n_edges:,} edges at fdr {result.fdr:g}", fontsize=11)
+    ax.grid(axis="y", color="0.93")
     return ax
 
 
