@@ -1,6 +1,7 @@
 """What the benchmarks share: arguments, data, timing and tables."""
 
 import argparse
+import itertools
 import statistics
 import time
 from pathlib import Path
@@ -72,11 +73,17 @@ def kkt_residual(omega, gradient, lam):
     return float(torch.where(omega != 0, on_edges, gradient.abs() - lam).max())
 
 
+def peak_gb():
+    """Of the whole process, with torch itself."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e9
+
+
 def verdict(is_met):
     return "met" if is_met else "**missed**"
 
 
 def table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(map(str, row)), "|")
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
     print(flush=True)

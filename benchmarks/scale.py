@@ -8,16 +8,10 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import torch
-from harness import arguments, load, table, timed, verdict
+from harness import arguments, load, peak_gb, table, timed, verdict
 from torch.utils.data import DataLoader
 
 import concord_torch as ct
-
-
-def peak_gb():
-    """Of the whole process, with torch itself."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e9
 
 
 def in_fresh_process(function, *given):
