@@ -18,12 +18,13 @@ if len(sys.argv) > 1:
 else:
     embeddings = train().encoder(TRAIN.images).detach()
 
-graph = ct.fit(embeddings, n_edges=2 * embeddings.shape[1])
-print(graph)
-print("best connected:", graph.hubs(5))
-print("on their own:", int((graph.degree == 0).sum()))
-for source, target, value in graph.strongest_edges(5):
-    print(f"{value:+.2f}  dimensions {source} and {target}")
+result = ct.infer(embeddings, fdr=0.01)
+print(result)
+print("best connected:", result.hubs(5))
+print("on their own:", int((result.degree == 0).sum()))
+for source, target, value in result.strongest_edges(5):
+    low, high = result.test(source, target).interval
+    print(f"{value:+.2f} ({low:+.2f} to {high:+.2f})  dimensions {source} and {target}")
 
-ct.plot.network(graph).figure.savefig("embedding_dimensions.png", dpi=150)
+ct.plot.intervals(result).figure.savefig("embedding_dimensions.png", dpi=150)
 print("wrote embedding_dimensions.png")

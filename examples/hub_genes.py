@@ -1,4 +1,4 @@
-"""Hub genes of an expression table, and how far their edges can be trusted.
+"""Hub genes of an expression table, counting only the edges that the data supports.
 
     python examples/hub_genes.py [expression.csv]
 
@@ -17,10 +17,13 @@ else:
     simulated = ct.datasets.scale_free(300, 1000, df=10).X.numpy()
     expression = pd.DataFrame(simulated).add_prefix("simulated_")
 
-graph = ct.fit(expression)
-stable = ct.stability(expression, graph.lam, n_subsamples=20, fraction=0.8).edges(threshold=0.9)
+result = ct.infer(expression, fdr=0.05)
+edges = result.to_pandas()
 
-print(graph)
-print(f"{'gene':24}{'edges':>6}{'stable':>8}")
-for gene, degree in graph.hubs(10):
-    print(f"{gene:24}{degree:6}{sum(gene in edge[:2] for edge in stable):8}")
+print(result)
+print(f"{'gene':24}{'edges':>6}{'at fdr 0.001':>14}  strongest partial correlation")
+for gene, degree in result.hubs(10):
+    own = edges[(edges.source == gene) | (edges.target == gene)]
+    for best in own[:1].itertuples():
+        size = f"{best.partial_correlation:+.2f} ({best.ci_low:+.2f} to {best.ci_high:+.2f})"
+        print(f"{gene:24}{degree:6}{(own.q_value <= 0.001).sum():14}  {size}")

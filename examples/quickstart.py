@@ -8,8 +8,14 @@ from sklearn.datasets import load_breast_cancer
 import concord_torch as ct
 
 table = load_breast_cancer(as_frame=True).data
-graph = ct.fit(table, lam=0.2)
 
+graph = ct.fit(table, lam=0.2)  # a sparse summary, with shrunken weights
 print(graph)
-for source, target, partial_correlation in graph.strongest_edges(8):
+for source, target, partial_correlation in graph.strongest_edges(5):
     print(f"{partial_correlation:+.2f}  {source} -- {target}")
+
+# Radius, perimeter and area are near-copies, and would hide each other's edges. One will do.
+distinct = table[[name for name in table if "perimeter" not in name and "area" not in name]]
+result = ct.infer(distinct, fdr=0.05)  # the edges that are real, with their true sizes
+print(result)
+print(result.to_pandas().head().to_string(index=False, float_format="{:.2g}".format))

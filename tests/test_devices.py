@@ -61,6 +61,15 @@ def test_the_gaussian_loss_makes_no_stray_tensors():
         assert ct.refit(ct.fit(X, 0.3, loss="gaussian"), X).device == X.device
 
 
+@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
+@pytest.mark.parametrize("rows", [X, HOLED, X[:, :2]], ids=["few rows", "gaps", "many rows"])
+def test_infer_makes_no_stray_tensors(rows, use_backend):
+    use_backend(PlainBackend())
+    with torch.device("meta"):
+        result = ct.infer(rows, covariates=["a", "b"] * 20, missing="impute")
+        assert result.edge_interval.device == X.device and result.test(0, 1).p_value < 1
+
+
 def test_both_checks_can_fail():
     with torch.device("meta"), HostCopies() as copies, pytest.raises(RuntimeError, match="device"):
         X.cpu() + torch.ones(12)

@@ -9,9 +9,9 @@ import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 EXPECTED = {
-    "quickstart": r"\+0\.\d\d  mean texture -- worst texture",
+    "quickstart": r"\+0\.\d\d  mean texture -- worst texture[\s\S]*expected to be false",
     "hub_genes": r"simulated_\d+ +\d+ +\d+",
-    "embedding_dimensions": r"32 nodes, 64 edges",
+    "embedding_dimensions": r"32 nodes, \d+ edges, of which",
     "shape_representations": r"no edge allowed +accuracy 0\.9",
     "watch_training": r"Graph\(32 nodes",
     "portfolio": r"CONCORD +0\.\d+ +0\.1",

@@ -36,6 +36,12 @@ def test_choosing_and_storing(tmp_path):
     assert torch.linalg.eigvalsh(ct.refit(graph, X).to_dense()).min() > 0
 
 
+@pytest.mark.parametrize("n", [100, 300])
+def test_infer(n):
+    result = ct.infer(X[:n], fdr=0.01, covariates=["x", "y"] * (n // 2))
+    assert 15 < result.n_edges < 24 and result.test(0, 1).interval[1] < 0
+
+
 def test_the_regulariser_descends():
     z, regularizer = X.clone().requires_grad_(), ct.nn.ConcordRegularizer(0.1)
     (before := regularizer(z)).backward()

@@ -20,6 +20,7 @@ def use(X: torch.Tensor, unknown: Any) -> None:
     assert_type(ct.fit(covariance=np.eye(3), n_samples=9).edge_index, torch.Tensor)
     assert_type(ct.fit(X, 0.1).to("cpu"), ct.Graph)
     assert_type(ct.path(X, [0.3, 0.1], ridge=0.1).select("cv", folds=3), ct.Graph)
+    assert_type(ct.infer(X, covariates=["age"]).test("a", "b").p_value, float)
     assert_type(ct.fit_joint([X, X], 0.1, 0.1)[0], ct.Graph)
     assert_type(ct.soft_impute(X, 1.0), ct.Completion)
     assert_type(ct.soft_impute(X, [2.0, 1.0]), list[ct.Completion])
