@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from .._runtime.diagnostics import Name
-from .tables import Table
+from .data_table import DataTable
+from .frames import eager, is_anndata, is_frame, is_pandas
+from .tables import Table, as_table
 
 Columns = dict[Name, Any]
 
@@ -33,18 +35,22 @@ def split(X: Any, covariates: Any) -> tuple[Any, Columns]:
     """X without the columns that are named as covariates, and each covariate's values."""
     if covariates is None:
         return X, {}
-    names = X.names if isinstance(X, Table) else list(getattr(X, "columns", ()))
-    if (wanted := names_in(covariates, names)) is None:
-        return X, _columns_of(_in_the_order_of(X, covariates))
+    if is_frame(X) and not (is_pandas(X) or is_anndata(X)):
+        X = eager(X)
+    others: Any = X.annotations if isinstance(X, DataTable) else X.obs if is_anndata(X) else {}
+    has_names = isinstance(X, DataTable) or is_anndata(X)
+    table = as_table(X, "X") if has_names else None
+    names = list(getattr(X, "columns", ()) if table is None else table.names or ())
+    if (wanted := names_in(covariates, [*names, *others])) is None:
+        return table or X, _columns_of(_in_the_order_of(X, covariates))
+    kept = [k for k, name in enumerate(names) if name not in wanted]
+    if table is not None:
+        own = {name: table.values[:, names.index(name)] for name in wanted if name in names}
+        rest = Table(table.values[:, kept], [names[k] for k in kept]) if own else table
+        return rest, {name: own[name] if name in own else others[name] for name in wanted}
     if not wanted:
         return X, {}
-    assert names is not None
-    kept = [k for k, name in enumerate(names) if name not in wanted]
-    if isinstance(X, Table):
-        rest = Table(X.values[:, kept], [names[k] for k in kept])
-        return rest, {name: X.values[:, names.index(name)] for name in wanted}
-    rest = X.iloc[:, kept] if hasattr(X, "iloc") else X.drop(wanted)
-    return rest, {name: X[name] for name in wanted}
+    return X.iloc[:, kept] if is_pandas(X) else X.drop(wanted), {name: X[name] for name in wanted}
 
 
 def design_of(columns: Columns, n: int) -> Tensor:
@@ -53,24 +59,41 @@ def design_of(columns: Columns, n: int) -> Tensor:
 
 
 def _in_the_order_of(X: Any, covariates: Any) -> Any:
-    """Two pandas objects that label the same rows are matched by their labels."""
-    if not (hasattr(X, "iloc") and hasattr(covariates, "iloc")) or X.index.equals(covariates.index):
-        return covariates
-    if covariates.index.is_unique and X.index.isin(covariates.index).all():
-        return covariates.loc[X.index]
-    if any(type(one.index).__name__ == "RangeIndex" for one in (X, covariates)):
-        return covariates
-    raise ValueError(
-        "the index of covariates does not hold the labels of X's rows once each; align them, or "
-        "pass covariates.to_numpy() to match the rows by position"
-    )
+    """Rows that are labelled on both sides are matched by their labels."""
+    if isinstance(covariates, DataTable) or is_pandas(covariates):
+        wanted, own = _row_labels(X), _row_labels(covariates)
+        if wanted is None or own is None or wanted == own:
+            return covariates
+        places = {label: place for place, label in enumerate(own)}
+        if len(places) == len(own) and all(label in places for label in wanted):
+            order = [places[label] for label in wanted]
+            if is_pandas(covariates):
+                return covariates.iloc[order]
+            return {name: [v[k] for k in order] for name, v in _columns_of(covariates).items()}
+        if not any(one == list(map(str, range(len(one)))) for one in (wanted, own)):
+            absent = next((label for label in wanted if label not in places), None)
+            fault = "repeat a row's label" if absent is None else f"have no row {absent!r}"
+            raise ValueError(
+                f"the covariates {fault}; label their rows as the data's, or not at all"
+            )
+    return covariates
+
+
+def _row_labels(source: Any) -> list[str] | None:
+    labels = source.row_names if isinstance(source, DataTable) else None
+    if is_anndata(source) or is_pandas(source):
+        labels = list(source.obs_names if is_anndata(source) else source.index)
+    return None if labels is None else [str(label) for label in labels]
 
 
 def _columns_of(covariates: Any) -> Columns:
     if isinstance(covariates, Mapping):
         return dict(covariates)
-    if hasattr(covariates, "columns"):
-        return {name: covariates[name] for name in covariates.columns}
+    if isinstance(covariates, DataTable):
+        return dict(zip(covariates.names, covariates.values.T.tolist())) | covariates.annotations
+    if is_frame(covariates):
+        frame = covariates if is_pandas(covariates) else eager(covariates)
+        return {name: frame[name] for name in frame.columns}
     if isinstance(covariates, list | tuple):
         covariates = np.array(covariates, dtype=object)
     if getattr(covariates, "ndim", 1) == 2:
@@ -83,7 +106,8 @@ def _rows(name: Name, column: Any, n: int) -> np.ndarray:
     if isinstance(column, Tensor):
         column = column.detach().cpu().double()
     if hasattr(column, "isna"):
-        column = column.astype(object).where(column.notna(), None)
+        gaps, column = np.asarray(column.isna()), np.array(column, dtype=object)
+        column[gaps] = None
     cells = np.array(column, dtype=object) if isinstance(column, list) else np.asanyarray(column)
     if cells.shape != (n,):
         raise ValueError(

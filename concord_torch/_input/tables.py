@@ -17,6 +17,8 @@ from torch import Tensor
 from .._runtime import memory
 from .._runtime.diagnostics import Name, name_columns
 from .._runtime.precision import widest_dtype
+from .data_table import DataTable
+from .frames import holds_numbers, is_frame, not_numeric, read_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,9 @@ def is_stream(source: object) -> bool:
     """Whether this is an iterable of batches of rows, as opposed to one table."""
     if isinstance(source, list | tuple):
         return bool(source) and getattr(source[0], "ndim", 0) == 2
-    is_single = hasattr(source, "shape") or isinstance(source, str | bytes | dict)
+    is_single = (
+        is_frame(source) or hasattr(source, "shape") or isinstance(source, str | bytes | dict)
+    )
     return isinstance(source, Iterable) and not is_single
 
 
@@ -79,8 +83,12 @@ def read_samples(source: object, *, batches: bool = False, what: str = "X") -> T
 def as_table(source: Any, what: str) -> Table:
     if isinstance(source, Table):
         return source
+    if isinstance(source, DataTable):
+        return Table(source.values, source.names)
     if isinstance(source, str | os.PathLike):
-        raise TypeError(f"{what} must hold numbers, not the path {source!r}; read the file first")
+        raise TypeError(
+            f"{what} must hold numbers, not the path {source!r}; read it with read_table"
+        )
     if isinstance(source, Tensor):
         if source.is_complex():
             raise TypeError(f"{what} is complex; pass real numbers")
@@ -88,13 +96,12 @@ def as_table(source: Any, what: str) -> Table:
             _require_dense(source.shape, source.device, what)
             source = source.to_dense()
         return Table(source)
+    names = None
+    if is_frame(source) or (hasattr(source, "columns") and hasattr(source, "to_numpy")):
+        source, names = read_frame(source, what)
     if scipy.sparse.issparse(source):
         _require_dense(source.shape, torch.device("cpu"), what)
         source = source.toarray()
-    names = None
-    if hasattr(source, "columns") and hasattr(source, "to_numpy"):
-        names = [_plain_name(label) for label in source.columns]
-        source = _frame_values(source, names, what)
     is_shared_map = isinstance(source, np.memmap) and source.mode != "c"
     return Table(_as_tensor(source, names, what), names, source._mmap if is_shared_map else None)
 
@@ -128,40 +135,9 @@ def _require_dense(shape: tuple[int, ...], device: torch.device, what: str) -> N
     memory.require(8 * int(np.prod(shape)), device, f"a dense copy of the sparse {what}", cure)
 
 
-def _plain_name(label: object) -> Name:
-    return int(label) if isinstance(label, int | np.integer) else str(label)
-
-
-def _frame_values(frame: Any, names: list[Name], what: str) -> np.ndarray:
-    if not hasattr(frame, "iloc"):
-        return frame.to_numpy()
-    dtypes = list(frame.dtypes)
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes)):
-        return frame.to_numpy(dtype=np.result_type(*set(dtypes)) if dtypes else None)
-    text = [
-        place
-        for place, dtype in enumerate(dtypes)
-        if dtype.kind not in "biuf" and not _holds_numbers(frame.iloc[:, place].dropna())
-    ]
-    if text:
-        raise _not_numeric(text, names, what)
-    return frame.astype(object).where(frame.notna(), np.nan).to_numpy(dtype=np.float64)
-
-
-def _holds_numbers(column: Any) -> bool:
-    return column.dtype == object and all(
-        cell is None or hasattr(cell, "__float__") and not isinstance(cell, str) for cell in column
-    )
-
-
-def _not_numeric(columns: list[int], names: list[Name] | None, what: str) -> TypeError:
-    return TypeError(
-        f"{what} has text or other non-numeric values in {name_columns(columns, names)}. "
-        "Drop them, or convert them to numbers."
-    )
-
-
 def _as_tensor(source: Any, names: list[Name] | None, what: str) -> Tensor:
+    if isinstance(source, list | tuple) and any(map(np.ma.isMaskedArray, source)):
+        source = np.ma.stack(source)
     if isinstance(source, np.ma.MaskedArray):
         source = np.ma.filled(source.astype(np.result_type(source.dtype, np.float16)), np.nan)
     try:
@@ -170,9 +146,9 @@ def _as_tensor(source: Any, names: list[Name] | None, what: str) -> Tensor:
         raise ValueError(f"the rows of {what} differ in length; make them equal") from error
     if array.dtype.kind in "OUS" and array.ndim == 2:
         cells = np.asarray(source, dtype=object)
-        text = [place for place, column in enumerate(cells.T) if not _holds_numbers(column)]
+        text = [place for place, column in enumerate(cells.T) if not holds_numbers(column)]
         if text:
-            raise _not_numeric(text, names, what)
+            raise not_numeric(text, names, what)
         array = cells.astype(np.float64)
     if array.dtype.kind not in "biuf":
         raise TypeError(

@@ -12,6 +12,7 @@ from torch.distributed import ProcessGroup
 
 from .._results.network import Network
 from .._runtime.diagnostics import Name
+from .data_table import DataTable
 
 
 class Frame(Protocol):
@@ -21,8 +22,17 @@ class Frame(Protocol):
     def columns(self) -> object: ...
 
 
+class Annotated(Protocol):
+    """An AnnData."""
+
+    @property
+    def var_names(self) -> object: ...
+
+
 Sparse: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix
-Matrix: TypeAlias = Tensor | np.ndarray | Frame | Sparse | Sequence[Sequence[float]]
+Matrix: TypeAlias = (
+    Tensor | np.ndarray | Frame | DataTable | Annotated | Sparse | Sequence[Sequence[float]]
+)
 Vector: TypeAlias = Tensor | np.ndarray | Iterable[float]
 Data: TypeAlias = Matrix | Iterable[Matrix | Sequence[Matrix]]  # one table, or batches of rows
 Lam: TypeAlias = float | Matrix

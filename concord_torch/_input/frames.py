@@ -1,0 +1,101 @@
+"""Numbers and labels from the data frames of any library, and from AnnData."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._runtime.diagnostics import Name, name_columns
+from .._runtime.extras import require
+
+FRAME_MARKS = ("columns", "collect_schema", "column_names", "__narwhals_dataframe__")
+
+
+class Labelled(NamedTuple):
+    values: Any  # an array, which may be sparse
+    names: list[Name]
+
+
+def is_frame(source: object) -> bool:
+    # The type is asked, as a lazy frame would start work to answer.
+    return any(hasattr(type(source), mark) for mark in FRAME_MARKS) or is_anndata(source)
+
+
+def is_anndata(source: object) -> bool:
+    return hasattr(type(source), "var_names") and hasattr(type(source), "obs")
+
+
+def is_pandas(source: object) -> bool:
+    return hasattr(source, "iloc") and hasattr(source, "to_numpy")
+
+
+def plain_names(labels: Iterable[object]) -> list[Name]:
+    return [int(one) if isinstance(one, int | np.integer) else str(one) for one in labels]
+
+
+def read_frame(source: Any, what: str) -> Labelled:
+    if is_anndata(source):
+        if source.X is None:
+            raise ValueError(f"{what} is an AnnData with no X; set X to the layer to use")
+        values = source.X.to_memory() if hasattr(source.X, "to_memory") else source.X
+        return Labelled(values, plain_names(source.var_names))
+    if is_pandas(source):
+        names = plain_names(source.columns)
+        return Labelled(_of_pandas(source, names, what), names)
+    frame = eager(source)
+    if not hasattr(frame, "to_native"):
+        return Labelled(frame.to_numpy(), plain_names(frame.columns))
+    narwhals, names = require("narwhals", "frames"), plain_names(frame.columns)
+    dtypes = list(frame.schema.values())
+    if text := [k for k, d in enumerate(dtypes) if not d.is_numeric() and d != narwhals.Boolean]:
+        raise not_numeric(text, names, what)
+    wanted = narwhals.Float32 if set(dtypes) == {narwhals.Float32} else narwhals.Float64
+    if set(dtypes) != {wanted}:
+        frame = frame.select(narwhals.all().cast(wanted))
+    return Labelled(frame.to_numpy(), names)
+
+
+def eager(source: Any) -> Any:
+    """A collected narwhals frame or, if narwhals cannot help, one that has ``to_numpy``."""
+    try:
+        narwhals = require("narwhals", "frames")
+    except ModuleNotFoundError:
+        if hasattr(source, "to_numpy"):
+            return source
+        raise
+    if hasattr(type(source), "column_names") and type(source).__name__ == "RecordBatch":
+        source = require("pyarrow", "parquet").Table.from_batches([source])
+    frame = narwhals.from_native(source, pass_through=True)
+    frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    if not hasattr(frame, "to_numpy"):
+        raise TypeError(f"a {type(source).__name__} cannot be read; convert it to pandas or Arrow")
+    return frame
+
+
+def holds_numbers(column: Any) -> bool:
+    return column.dtype == object and all(
+        cell is None or hasattr(cell, "__float__") and not isinstance(cell, str) for cell in column
+    )
+
+
+def not_numeric(columns: list[int], names: list[Name] | None, what: str) -> TypeError:
+    return TypeError(
+        f"{what} has text or other non-numeric values in {name_columns(columns, names)}. "
+        "Drop them, or convert them to numbers."
+    )
+
+
+def _of_pandas(frame: Any, names: list[Name], what: str) -> np.ndarray:
+    dtypes = list(frame.dtypes)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes)):
+        return frame.to_numpy(dtype=np.result_type(*set(dtypes)) if dtypes else None)
+    text = [
+        place
+        for place, dtype in enumerate(dtypes)
+        if dtype.kind not in "biuf" and not holds_numbers(frame.iloc[:, place].dropna())
+    ]
+    if text:
+        raise not_numeric(text, names, what)
+    return frame.astype(object).where(frame.notna(), np.nan).to_numpy(dtype=np.float64)
