@@ -133,7 +133,8 @@ def _fit_given_lam(
             raise TypeError("pass either lam or n_edges")
         if is_tracked:
             fitter.options.check_differentiable()
-        lam, start = read_lam(given, fitter.form), read_init(init, fitter.form)
+        lam = read_lam(given, fitter.form, fitter.dataset.names)
+        start = read_init(init, fitter.form, fitter.dataset.names)
         if fitter.options.group is not None:
             facts.update(objective_facts(fitter.problem(lam)))
     solution = fitter.fit(lam, start)

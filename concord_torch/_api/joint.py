@@ -14,6 +14,8 @@ from .._fitting.fitter import Fitter
 from .._fitting.prepare import dataset_of
 from .._forming.dataset import Dataset
 from .._input import scalars
+from .._input.data_table import DataTable
+from .._input.frames import is_frame
 from .._input.matrices import read_lam
 from .._input.tables import read_samples
 from .._input.types import Lam, Matrix
@@ -74,7 +76,7 @@ def fit_joint(
         Xs: Two or more tables with the same columns. Their numbers of rows may differ.
         lam: As for ``fit``, but it must be given.
         options: ``tol``, ``max_iter``, ``standardize``, ``ridge``, ``progress``, ``missing``,
-            ``free`` and ``forbid``, as for ``fit``.
+            ``transform``, ``free`` and ``forbid``, as for ``fit``.
 
     >>> from concord_torch import datasets
     >>> Xs = [datasets.ar2(100, 10, seed=seed).X for seed in (0, 1)]
@@ -88,7 +90,7 @@ def fit_joint(
                 f"{name}={getattr(settings, name)!r} is not supported with fit_joint; leave it out"
             )
     fuse = scalars.non_negative("fuse", fuse)
-    if hasattr(Xs, "columns") or getattr(Xs, "ndim", 3) != 3 or len(Xs) < 2:
+    if is_frame(Xs) or isinstance(Xs, DataTable) or getattr(Xs, "ndim", 3) != 3 or len(Xs) < 2:
         raise ValueError("fit_joint takes a list of two or more tables; for one table, use fit")
     if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in (*Xs, lam)):
         raise ValueError("gradients are not supported with fit_joint; detach the input")
@@ -96,7 +98,7 @@ def fit_joint(
     with solving(parts[0].form.device):
         fitter = Fitter(_stacked(parts), settings)
         fitter.dataset.warn_of_constants()
-        lam = read_lam(lam, fitter.form)
+        lam = read_lam(lam, fitter.form, fitter.dataset.names)
         problem = fitter.problem(lam)
         with fitter.progress_bar("fit") as bar:
 

@@ -13,6 +13,9 @@ from .._results.network import Network, estimate_of
 from .._runtime.diagnostics import Name, name_columns
 from .._sparse import Pattern, Symmetric
 from . import scalars
+from .alignment import order_of, read_square
+from .data_table import DataTable
+from .frames import is_frame, is_pandas
 from .tables import Table, as_table
 
 
@@ -30,7 +33,7 @@ class Shape(Protocol):
 
 
 def read_covariance(source: object) -> Table:
-    table = as_table(source, "covariance")
+    table = read_square(source, "covariance")
     matrix, shape = table.values.detach().to(table.dtype), tuple(table.values.shape)
     if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
         raise ValueError(f"covariance must have shape (p, p) or (batch, p, p), not {shape}")
@@ -53,9 +56,10 @@ def read_covariance(source: object) -> Table:
     return table
 
 
-def read_lam(lam: Any, form: Shape) -> float | Tensor:
+def read_lam(lam: Any, form: Shape, names: Sequence[Name] | None) -> float | Tensor:
     """A number, or a symmetric matrix on the form's device with a zero diagonal."""
-    if not isinstance(lam, list | tuple) and getattr(lam, "ndim", 0) == 0:
+    is_table = isinstance(lam, list | tuple | DataTable) or is_frame(lam)
+    if not is_table and getattr(lam, "ndim", 0) == 0:
         return scalars.non_negative(
             "lam", lam.item() if hasattr(lam, "item") else lam, infinite=True
         )
@@ -63,7 +67,7 @@ def read_lam(lam: Any, form: Shape) -> float | Tensor:
         raise TypeError(
             "a matrix lam must be dense; list single pairs in free= and forbid= instead"
         )
-    matrix = as_table(lam, "lam").values.detach()
+    matrix = read_square(lam, "lam", names).values.detach()
     if matrix.shape != (form.p, form.p):
         raise ValueError(
             f"lam must be a number or a ({form.p}, {form.p}) matrix, not of shape "
@@ -101,7 +105,9 @@ def read_pairs(
 def _pair_index(name: str, pairs: Any, p: int, names: Sequence[Name] | None) -> Tensor:
     if scipy.sparse.issparse(pairs) or getattr(pairs, "layout", torch.strided) != torch.strided:
         return _sparse_entries(name, pairs, p)[0].T
-    if not hasattr(pairs, "shape"):
+    if is_pandas(pairs) and pairs.ndim == 2 and pairs.shape[1] == 2 != p:
+        pairs = pairs.to_numpy().tolist()  # a list of edges
+    if not (is_frame(pairs) or hasattr(pairs, "shape")):
         places = {label: place for place, label in enumerate(names or ())}
         pairs = [
             [places.get(end, end) if isinstance(end, str) else end for end in pair]
@@ -113,13 +119,15 @@ def _pair_index(name: str, pairs: Any, p: int, names: Sequence[Name] | None) -> 
             return torch.empty(0, 2, device="cpu")
     index = as_table(pairs, name).values
     if index.dtype == torch.bool and index.shape == (p, p):
-        return index.nonzero()
+        return read_square(pairs, name, names).values.nonzero()
     if index.is_floating_point() or index.dtype == torch.bool:
         raise TypeError(f"{name} must be pairs of column numbers, or a boolean ({p}, {p}) mask")
     return index
 
 
-def _sparse_entries(name: str, matrix: Any, p: int) -> tuple[Tensor, Tensor]:
+def _sparse_entries(
+    name: str, matrix: Any, p: int, names: Sequence[Name] | None = None
+) -> tuple[Tensor, Tensor]:
     """The (2, m) places and the values of what is not zero, in row-major order."""
     if scipy.sparse.issparse(matrix):
         shape, coo = matrix.shape, scipy.sparse.coo_array(matrix, copy=True)
@@ -127,7 +135,7 @@ def _sparse_entries(name: str, matrix: Any, p: int) -> tuple[Tensor, Tensor]:
         index = torch.stack([torch.from_numpy(coo.row), torch.from_numpy(coo.col)]).long()
         values = torch.from_numpy(coo.data)
     else:
-        tensor = matrix if isinstance(matrix, Tensor) else as_table(matrix, name).values
+        tensor = matrix if isinstance(matrix, Tensor) else read_square(matrix, name, names).values
         tensor = tensor.detach().to_sparse_coo().coalesce()
         shape, index, values = tuple(tensor.shape), tensor.indices(), tensor.values()
     if shape != (p, p):
@@ -135,12 +143,12 @@ def _sparse_entries(name: str, matrix: Any, p: int) -> tuple[Tensor, Tensor]:
     return index[:, values != 0], values[values != 0]
 
 
-def read_init(init: Any, form: Shape) -> Symmetric | None:
+def read_init(init: Any, form: Shape, names: Sequence[Name] | None = None) -> Symmetric | None:
     """Takes a graph or a matrix; for a batch, one for all problems or a list of graphs."""
     if init is None:
         return None
     is_list = isinstance(init, list | tuple) and all(isinstance(one, Network) for one in init)
-    starts = [_one_start(one, form) for one in (init if is_list else [init])]
+    starts = [_one_start(one, form, names) for one in (init if is_list else [init])]
     if len(starts) not in (1, form.problems):
         raise ValueError(f"init has {len(starts)} graphs for {form.problems} problems")
     if form.problems == 1:
@@ -152,13 +160,17 @@ def read_init(init: Any, form: Shape) -> Symmetric | None:
     return Symmetric(Pattern(form.problems * form.p, first, second), values)
 
 
-def _one_start(init: object, form: Shape) -> Symmetric:
+def _one_start(init: object, form: Shape, names: Sequence[Name] | None) -> Symmetric:
     if isinstance(init, Network):
         if init.n_nodes != form.p:
             raise ValueError(f"init has {init.n_nodes} variables, and the data has {form.p}")
         pattern, values = estimate_of(init).omega.to(form.device)
-        return Symmetric(pattern, values.detach().to(form.dtype))
-    index, values = _sparse_entries("init", init, form.p)
+        start = Symmetric(pattern, values.detach().to(form.dtype))
+        # A start changes no result, so one with other names is still of use as it stands.
+        if names and init.names and names != init.names and set(names) == set(init.names):
+            return start.reordered(order_of(init.names, names, "init").to(form.device))
+        return start
+    index, values = _sparse_entries("init", init, form.p, names)
     (row, column), values = index.to(form.device), values.to(form.device, form.dtype)
     diagonal = values.new_zeros(form.p).index_put_((row[row == column],), values[row == column])
     if not (values.isfinite().all() and (diagonal > 0).all()):

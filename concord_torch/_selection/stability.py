@@ -81,7 +81,7 @@ def stability(
     if size < 2:
         raise ValueError(f"fraction={fraction} of {len(data)} rows leaves fewer than 2; raise it")
     generator = torch.Generator().manual_seed(scalars.integer("seed", seed, 0))
-    chosen = None if lam is None else read_lam(lam, whole.form)
+    chosen = None if lam is None else read_lam(lam, whole.form, whole.dataset.names)
     tally = Symmetric.zeros(whole.form.p, whole.dataset.scale)
     with whole.progress_bar("stability") as bar:
         for done in range(1, count + 1):

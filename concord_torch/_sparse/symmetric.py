@@ -71,6 +71,16 @@ class Symmetric(NamedTuple):
         row, column = (end[: len(self.values)] for end in self.pattern.entries)
         return Symmetric(self.pattern, self.values * factor[row] * factor[column])
 
+    def reordered(self, order: Tensor) -> Symmetric:
+        """Node ``k`` of the result is node ``order[k]`` of this."""
+        place, nodes = order.argsort(), self.pattern.nodes
+        ends = place[self.pattern.first], place[self.pattern.second]
+        moved = Pattern(nodes, torch.minimum(*ends), torch.maximum(*ends))
+        rank = moved.keys.argsort()
+        return Symmetric(
+            moved.take(rank), torch.cat([self.diagonal[order], self.off_diagonal[rank]])
+        )
+
     def to(self, device: torch.device | str) -> Symmetric:
         return Symmetric(self.pattern.to(device), self.values.to(device))
 
