@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.linalg
 
+from ._input.data_table import DataTable
+from ._input.frames import is_frame
 from ._input.types import Lam, Matrix
 from ._runtime.extras import require
 
@@ -93,6 +95,7 @@ class Concord(EmpiricalCovariance):
         return {name: vars(self).get(name) for name in self._get_param_names()}
 
     def fit(self, X: Matrix, y: object = None) -> Concord:
+        X = _for_scikit_learn(X)
         data = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         self.graph_ = fit(X if hasattr(self, "feature_names_in_") else data, **self.get_params())
         if self.graph_.transform is not None:
@@ -129,6 +132,7 @@ class Concord(EmpiricalCovariance):
     def _transformed(self, X: Matrix) -> Matrix:
         """By what was learned from the training rows."""
         check_is_fitted(self)
+        X = _for_scikit_learn(X)
         if self.graph_.transform is None:
             return X
         rows = as_table(validate_data(self, X, dtype=np.float64, reset=False), "X").values
@@ -137,3 +141,16 @@ class Concord(EmpiricalCovariance):
         if not hasattr(self, "feature_names_in_"):
             return values
         return require("pandas", "pandas").DataFrame(values, columns=self.feature_names_in_)
+
+
+def _for_scikit_learn(X: Any) -> Any:
+    """Its checks drop a mask, and know few kinds of frame."""
+    if np.ma.is_masked(X) or (isinstance(X, list | tuple) and any(map(np.ma.is_masked, X))):
+        raise ValueError(
+            "X has masked cells, and the estimator takes no missing values. Drop those rows, put "
+            'an imputer before it, or use concord_torch.fit(X, missing="impute").'
+        )
+    if isinstance(X, DataTable) or (is_frame(X) and not hasattr(X, "to_numpy")):
+        table = as_table(X, "X")
+        return require("pandas", "pandas").DataFrame(table.values.numpy(), columns=table.names)
+    return X

@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple, cast
 
+import torch
+from torch import Tensor
+
+from .._runtime.diagnostics import warn
 from . import scalars
 from .matrices import read_covariance
 from .stream import Stream
@@ -32,4 +36,24 @@ def read_source(X: object, covariance: object, n_samples: object, is_shard: bool
         raise TypeError("n_samples goes with covariance=; with X, leave it out")
     if is_stream(X):
         return Stream(cast(Iterable[object], X))
-    return Stream([X]) if is_shard else read_samples(X, batches=True)
+    if is_shard:
+        return Stream([X])
+    table = read_samples(X, batches=True)
+    if is_symmetric(table.values):
+        warn(
+            "X is square and symmetric, like a correlation or covariance matrix, and its rows are "
+            "being taken as samples. If it is one, pass covariance=X and n_samples= instead."
+        )
+    return table
+
+
+def is_symmetric(values: Tensor) -> bool:
+    """Up to the rounding of a printed matrix. Real samples never are."""
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or len(values) < 2:
+        return False
+    for rows in (1, len(values)):  # the first row settles nearly every case
+        halves = values[:rows], values[:, :rows].T
+        upper, lower = (half.detach().float().nan_to_num(0, 0, 0) for half in halves)
+        if not torch.allclose(upper, lower, 1e-3, 1e-5 * float(upper.abs().max())):
+            return False
+    return bool((upper != upper[0]).any())
