@@ -1,91 +1,160 @@
-"""Reads a CSV or TSV file into a table, or says which cell is in the way."""
+"""Reads the cells of a CSV or TSV file: by NumPy where it can, and one by one where it cannot."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import torch
 
-from .._input.tables import Table
-from .._runtime.diagnostics import Name, warn
-from . import numbers, structure, text
-from .request import Request, distinct
-from .text import Row
+from . import numbers, structure
+from .cells import Cells
+from .numbers import GAP, WORD
+from .request import Request
+from .structure import Structure
+from .text import Records, is_marked
+
+BLOCK_CHARACTERS = 1 << 20
+COMMON_GAPS = ("", "NA", "null", "N/A", "#N/A")
+SWAP_MARKS = str.maketrans(".,", ",.")
+JUDGED_CELLS = 500
 
 
-def read(content: bytes, request: Request) -> Table:
-    every_row, delimiter = text.read_rows(content, request)
-    header, rows, labels = structure.find(every_row, request)
+def read(records: Records, request: Request) -> Cells:
+    found = structure.find(records, request)
+    return _cells(records, found, request)
+
+
+def read_plainly(records: Records, request: Request) -> Cells:
+    """The first record is the header, and all that are not comments follow it."""
+    rows = [k for k in range(1, len(records)) if not is_marked(records.lines[k])]
+    header = records.cells(0) if rows else []
+    header = ["", *header] if rows and len(header) < len(records.cells(rows[0])) else header
+    is_numeric = np.zeros(len(header), dtype=bool)
+    decimal = "," if records.delimiter == ";" else "."
+    found = Structure(header, rows, is_numeric, [], {}, [], 0)
+    return _cells(records, found, replace(request, decimal=decimal))
+
+
+def _cells(records: Records, found: Structure, request: Request) -> Cells:
+    rows, header = found.rows, found.header
     if not rows:
         raise ValueError("it has a header and no data")
-    width = len(rows[0].cells)
+    is_numeric = found.is_numeric.copy()
+    if header and request.exclude:  # so that a stray word there does not slow its block
+        is_numeric &= ~np.isin(header, request.exclude)
+    decimal = request.decimal or numbers.decimal_mark(_votes(records, found), records.delimiter)
+    reader = _Reader(records, is_numeric, decimal, len(rows))
+    height = max(1, BLOCK_CHARACTERS // (len(records.lines[rows[len(rows) // 2]]) + 1))
+    for top in range(0, len(rows), height):
+        reader.read(rows[top : top + height], top)
+    texts = {place: list(map(str.strip, cells)) for place, cells in reader.texts.items()}
+    for place in [place for place, cells in texts.items() if not _is_text(cells)]:
+        reader.values[:, place] = [numbers.parse(cell, decimal) for cell in texts.pop(place)]
+    return Cells(
+        header,
+        reader.values,
+        texts,
+        [records.numbers[k] for k in rows],
+        lambda row, place: records.cell(rows[row], place),
+        found.above,
+        found.rows_aside,
+        found.described,
+        decimal,
+    )
 
-    def column_name(place: int) -> str:
-        return repr(header[place]) if header and header[place] else str(place + 1)
 
-    for place in range(labels):
-        warn(
-            f"column {column_name(place)} holds labels, such as {rows[0].cells[place]!r}, not data"
+def _is_text(cells: list[str]) -> bool:
+    """A column of numbers with a few words in it is not, and gets an error later."""
+    filled = cells if len(cells) <= JUDGED_CELLS else [cell for cell in cells if cell]
+    kinds = numbers.kinds_of(filled[:: max(1, len(filled) // JUDGED_CELLS)])
+    if not (kinds != GAP).any():
+        kinds = numbers.kinds_of(set(filled))
+    return bool(2 * (kinds == WORD).sum() > (kinds != GAP).sum())
+
+
+def _votes(records: Records, found: Structure) -> Iterator[tuple[str, str]]:
+    """Cells that may show the decimal mark, each with where it is."""
+    signs = '"' if records.delimiter == "," else ",."
+    others = (k for k in found.rows if any(sign in records.lines[k] for sign in signs))
+    places = np.flatnonzero(found.is_numeric).tolist()
+    for k in itertools.chain(found.sample, itertools.islice(others, len(found.sample))):
+        cells = records.cells(k)
+        for place in places if len(cells) > places[-1] else ():
+            if not cells[place].isdecimal():
+                name = found.header and found.header[place]
+                yield f"row {records.numbers[k]}, column {name or place + 1!r}", cells[place]
+
+
+class _Reader:
+    def __init__(self, records: Records, is_numeric: np.ndarray, decimal: str, n: int) -> None:
+        self.records, self.decimal, self.is_numeric = records, decimal, is_numeric
+        self.values = np.empty((n, len(is_numeric)))
+        self.values[:, ~is_numeric] = np.nan
+        self.texts: dict[int, list[str]] = {int(k): [] for k in np.flatnonzero(~is_numeric)}
+        bounds = [0, *(np.flatnonzero(np.diff(is_numeric)) + 1).tolist(), len(is_numeric)]
+        self._runs = list(itertools.pairwise(bounds))
+        self._dtype = np.dtype(
+            [(f"f{a}", float if is_numeric[a] else object, (b - a,)) for a, b in self._runs]
         )
-    places = list(range(labels, width))
-    names: list[Name]
-    if request.variables_in_rows:
-        names = distinct([labels and row.cells[0] or k for k, row in enumerate(rows)])
-    else:
-        names = distinct([header and header[place] or k for k, place in enumerate(places)])
-        # Naming a label column in --exclude does no harm.
-        exclude = [name for name in request.exclude if name not in (header or [])[:labels]]
-        request = replace(request, exclude=exclude)
-    chosen = request.choose(names)
-    if request.variables_in_rows:
-        rows = [rows[k] for k in chosen]
-    else:
-        places = [places[k] for k in chosen]
-    values = torch.from_numpy(_values(rows, places, column_name, delimiter, request))
-    return Table(values.T if request.variables_in_rows else values, [names[k] for k in chosen])
+        self._has_gaps = False
+
+    def read(self, rows: list[int], top: int) -> None:
+        lines = [self.records.lines[k] for k in rows]
+        out = self.values[top : top + len(rows)]
+        if self._read_at_once(lines, out):
+            return
+        if not self._has_gaps:
+            self._has_gaps = True
+            if self._read_at_once(lines, out):
+                return
+        for k, row in zip(rows, out):
+            self._read_one(k, row)
+
+    def _read_at_once(self, lines: list[str], out: np.ndarray) -> bool:
+        delimiter, is_swapped = self.records.delimiter, self.decimal == ","
+        if self._has_gaps:
+            lines = _with_nan(lines, delimiter)
+        if is_swapped:
+            lines = "\n".join(lines).translate(SWAP_MARKS).split("\n")
+            delimiter = delimiter.translate(SWAP_MARKS)
+        try:
+            between = None if delimiter == " " else delimiter
+            block = np.loadtxt(lines, self._dtype, None, between, quotechar='"', ndmin=1)
+        except ValueError:
+            return False
+        if len(block) != len(lines):
+            return False
+        for start, stop in self._runs:
+            if self.is_numeric[start]:
+                out[:, start:stop] = block[f"f{start}"]
+                continue
+            for place, cells in enumerate(block[f"f{start}"].T.tolist(), start):
+                if is_swapped:
+                    cells = [cell.translate(SWAP_MARKS) for cell in cells]
+                self.texts[place] += cells
+        return True
+
+    def _read_one(self, k: int, out: np.ndarray) -> None:
+        cells, width = self.records.cells(k), len(out)
+        if len(cells) < width or any(cells[width:]):
+            raise ValueError(
+                f"row {self.records.numbers[k]}, column {min(len(cells), width) + 1}: the row has "
+                f"{len(cells)} cells, and the others have {width}; mend it, or pass --delimiter"
+            )
+        own = itertools.compress(cells, self.is_numeric.tolist())
+        out[self.is_numeric] = [numbers.parse(cell, self.decimal) for cell in own]
+        for place, column in self.texts.items():
+            column.append(cells[place])
 
 
-def _values(
-    rows: list[Row],
-    places: list[int],
-    column_name: Callable[[int], str],
-    delimiter: str,
-    request: Request,
-) -> np.ndarray:
-    def where(row: Row, place: int) -> str:
-        return f"row {row.number}, column {column_name(place)}"
-
-    cells = ((where(row, place), row.cells[place]) for row in rows for place in places)
-    decimal = request.decimal or numbers.decimal_mark(cells, delimiter)
-    values = np.empty((len(rows), len(places)))
-    for out, row in zip(values, rows):
-        if decimal == "." and _read_plainly([row.cells[place] for place in places], out):
-            continue
-        for k, place in enumerate(places):
-            cell = row.cells[place]
-            value = numbers.parse(cell, decimal)
-            if value is None:
-                cure = "mend it, or leave the variable out with --exclude"
-                if numbers.looks_numeric(cell):
-                    cure = f"the decimal mark is {decimal!r} elsewhere"
-                raise ValueError(
-                    f"{where(row, place)}: {cell[:40]!r} is not a finite number; {cure}"
-                )
-            if math.isnan(value) and not request.impute:
-                raise ValueError(
-                    f"{where(row, place)}: the value is missing; fill it in, or pass --impute"
-                )
-            out[k] = value
-    return values
-
-
-def _read_plainly(cells: list[str], out: np.ndarray) -> bool:
-    """The fast way, for a row with nothing unusual in it."""
-    try:
-        out[:] = list(map(float, cells))
-    except ValueError:
-        return False
-    return bool(np.isfinite(out).all()) and "_" not in "".join(cells)
+def _with_nan(lines: list[str], delimiter: str) -> list[str]:
+    """The lines with their gaps spelled as NumPy reads them."""
+    joint = f"{delimiter}\n{delimiter}"
+    text = delimiter + joint.join(lines) + delimiter
+    for gap in COMMON_GAPS[delimiter == " " :]:
+        for _ in range(2):  # neighbouring gaps share a delimiter
+            if gap[:1] in text:
+                text = text.replace(delimiter + gap + delimiter, f"{delimiter}NaN{delimiter}")
+    return text[1:-1].split(joint)

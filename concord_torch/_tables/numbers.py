@@ -6,7 +6,10 @@ import math
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 MISSING = frozenset(("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "?", ".", "-"))
+GAP, NUMBER, WORD = range(3)
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -17,6 +20,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+EITHER = re.compile("|".join(pattern.pattern for pattern in PATTERNS.values()))
 
 
 def is_missing(cell: str) -> bool:
@@ -24,20 +28,25 @@ def is_missing(cell: str) -> bool:
 
 
 def looks_numeric(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in PATTERNS.values())
+    return bool(EITHER.fullmatch(cell))
 
 
 def is_text(cell: str) -> bool:
     return not (is_missing(cell) or looks_numeric(cell))
 
 
-def parse(cell: str, decimal: str) -> float | None:
-    """NaN for a missing value, and None for what is not a finite number."""
+def kinds_of(cells: Iterable[str]) -> np.ndarray:
+    is_number = EITHER.fullmatch
+    kinds = [NUMBER if is_number(c) else GAP if c.lower() in MISSING else WORD for c in cells]
+    return np.array(kinds, dtype=np.int8)
+
+
+def parse(cell: str, decimal: str) -> float:
+    """NaN for a missing value, and infinity for what is not a finite number."""
     if not PATTERNS[decimal].fullmatch(cell):
-        return math.nan if is_missing(cell) else None
+        return math.nan if is_missing(cell) else math.inf
     digits = re.sub(rf"[^-+0-9eE{decimal}]", "", cell.replace("−", "-"))
-    value = float(digits.replace(",", "."))
-    return value if math.isfinite(value) else None
+    return float(digits.replace(",", "."))
 
 
 def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:

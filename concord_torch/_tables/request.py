@@ -1,13 +1,38 @@
-"""How the user asked for a file to be read, and the choice of its variables."""
+"""How the user asked for a file to be read, and how to speak to them about it."""
 
 from __future__ import annotations
 
-import difflib
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from .._runtime.diagnostics import Name, warn
+
+# Messages name the command's flags. A caller in Python is told these instead.
+KEYWORDS = {
+    "--covariance --n-samples N": "covariance=True, and give the result to covariance=",
+    "--no-covariance": "covariance=False",
+    "--no-header": "header=False",
+    "--header": "header=True",
+    "--impute": "impute=True",
+    "--variables-in-rows": "variables_in_rows=True",
+    "--decimal .": 'decimal="."',
+    "--decimal ,": 'decimal=","',
+    **{
+        f"--{name}": f"{name.replace('-', '_')}="
+        for name in [
+            "columns",
+            "delimiter",
+            "encoding",
+            "exclude",
+            "keep",
+            "labels",
+            "sheet",
+            "skip-rows",
+        ]
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -15,29 +40,41 @@ class Request:
     variables_in_rows: bool = False
     columns: list[str] | None = None
     exclude: list[str] = field(default_factory=list)
+    keep: list[str] = field(default_factory=list)
+    labels: str | None = None
     impute: bool = False
+    covariance: bool | None = None
     header: bool | None = None
     skip_rows: int = 0
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
+    in_python: bool = False
+    is_sample_sheet: bool = False  # its text is wanted too, so nothing is said to be set aside
 
-    def choose(self, names: Sequence[Name]) -> list[int]:
-        """The places of the variables to use."""
-        places = {str(name): place for place, name in enumerate(names)}
-        for name in (*(self.columns or ()), *self.exclude):
-            if name not in places:
-                close = difflib.get_close_matches(name, places, n=3) or list(places)[:5]
-                raise ValueError(
-                    f"there is no variable {name!r}; there are {', '.join(map(repr, close))}"
-                )
-        wanted = dict.fromkeys(places if self.columns is None else self.columns)
-        return [places[name] for name in wanted if name not in self.exclude]
+    def phrased(self, message: str) -> str:
+        if not self.in_python:
+            return message
+        flags = "|".join(map(re.escape, KEYWORDS))
+        message = re.sub(flags, lambda flag: KEYWORDS[flag[0]], message)
+        return message.replace("= '", "='").replace('= "', '="')
+
+    def note(self, message: str) -> None:
+        if not self.is_sample_sheet:
+            warn(self.phrased(message))
+
+
+def listed(items: Sequence[object], most: int = 6) -> str:
+    shown = ", ".join(map(str, items[:most]))
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
 def distinct(names: Sequence[Name]) -> list[Name]:
     """An edge list could not tell two variables of one name apart."""
     taken, result, counts = set(names), [], Counter[Name]()
+    if len(taken) == len(names):
+        return list(names)
     for name in names:
         counts[name] += 1
         new = name
@@ -46,6 +83,6 @@ def distinct(names: Sequence[Name]) -> list[Name]:
                 counts[name] += 1
             taken.add(new)
         result.append(new)
-    if renamed := [new for new, old in zip(result, names) if new != old]:
-        warn(f"{len(renamed)} repeated names got a number, such as {renamed[0]!r}")
+    renamed = [new for new, old in zip(result, names) if new != old]
+    warn(f"{len(renamed)} repeated names got a number, such as {renamed[0]!r}")
     return result

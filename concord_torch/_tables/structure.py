@@ -1,4 +1,4 @@
-"""Finds the table among the rows of a text file: its header, its labels and its data."""
+"""Finds the table among the records of a text file: its header, its data and what surrounds it."""
 
 from __future__ import annotations
 
@@ -6,144 +6,190 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from .._runtime.diagnostics import warn
-from .numbers import is_missing, is_text, looks_numeric
-from .request import Request
-from .text import Row
+import numpy as np
 
-INDEX_NAME = re.compile(
-    r"|unnamed: ?0(\.\d+)?|index|id|date|time|timestamp|sample|#", re.IGNORECASE
-)
-SUMMARY_LABEL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
+from . import headers
+from .numbers import GAP, NUMBER, WORD
+from .request import Request
+from .text import Records, is_marked
+
+SUMMARY_LABEL = re.compile(r"(grand )?totals?:?|sum|mean|average|__[a-z_]+", re.IGNORECASE)
+SAMPLED_CELLS, MOST_SAMPLED_ROWS = 30_000, 400
 
 
 class Structure(NamedTuple):
     header: list[str] | None
-    rows: list[Row]  # all of one width
-    label_columns: int  # how many leading columns are not data
+    rows: list[int]  # the records that are data
+    is_numeric: np.ndarray  # by column, as far as a sample of the rows shows
+    sample: list[int]
+    above: dict[str, list[str]]
+    rows_aside: list[int]
+    described: int
 
 
-def find(rows: list[Row], request: Request) -> Structure:
-    with_numbers = [row for row in rows if any(map(looks_numeric, row.cells))]
-    if not with_numbers:
+def find(records: Records, request: Request) -> Structure:
+    marked = {k for k, line in enumerate(records.lines) if is_marked(line)}
+    sample = _sample(records, marked)
+    if not sample:
+        sample, marked = _sample(records, set()), set()
+    if not sample:
         raise ValueError("it has no numbers; check the file, or pass --delimiter")
-    width = Counter(len(row.cells) for row in reversed(with_numbers)).most_common(1)[0][0]
-    rows = _without_margins(rows, width)
-    if len(rows[0].cells) == width - 1 and len(rows) > 1 and any(map(is_text, rows[0].cells)):
-        # R gives the label column no name, and some programs end data rows with a delimiter.
-        has_labels = any(row.cells[-1] for row in rows[1:])
-        rows[0] = Row(rows[0].number, ["", *rows[0].cells] if has_labels else [*rows[0].cells, ""])
-    rows = _without_empty_columns([_of_width(row, width) for row in rows])
-    labels = _count_label_columns(rows[1:] or rows)
-    has_header = _is_header(rows, labels) if request.header is None else request.header
-    header, body = (rows[0].cells, rows[1:]) if has_header else (None, rows)
-    if header and not labels and not request.columns and _is_index(header[0], body):
-        labels = 1
-    if labels and body and SUMMARY_LABEL.fullmatch(body[-1].cells[0]):
-        warn(f"row {body[-1].number} ({body[-1].cells[0]!r}) is a summary, and is set aside")
-        body = body[:-1]
-    return Structure(header, body, labels)
-
-
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
-
-
-def _without_margins(rows: list[Row], width: int) -> list[Row]:
-    """Drops titles and comments above the table, and notes below it."""
-
-    def is_note(row: Row) -> bool:
-        first = next(cell for cell in row.cells if cell)
-        is_short = _filled(row) < max(width - 1, 2) or len(row.cells) > width
-        return is_text(first) and is_short and width > 1
-
-    def is_data(row: Row) -> bool:
-        return len(row.cells) == width and 2 * sum(map(looks_numeric, row.cells)) >= width
-
-    start = next((k for k, row in enumerate(rows) if is_data(row)), 0)
-    # Above the data, the header is the fullest row that is as wide as the table.
-    above = [
-        k
-        for k in range(start)
-        if len(rows[k].cells) in (width - 1, width) and _filled(rows[k]) > (width > 1)
-    ]
-    first = max(above, key=lambda k: _filled(rows[k]), default=start)
-    first = next((k for k in range(first) if not is_note(rows[k])), first)
-    end = len(rows)
-    while (
-        end > start + 1
-        and is_note(rows[end - 1])
-        and not any(map(looks_numeric, rows[end - 1].cells))
-    ):
-        end -= 1
-    if dropped := [*rows[:first], *rows[end:]]:
-        numbers = ", ".join(str(row.number) for row in dropped[:8]) + (
-            ", ..." if len(dropped) > 8 else ""
-        )
-        warn(f"text outside the table is set aside (row {numbers})")
-    return rows[first:end]
-
-
-def _of_width(row: Row, width: int) -> Row:
-    if len(row.cells) < width or any(row.cells[width:]):
-        raise ValueError(
-            f"row {row.number}, column {min(len(row.cells), width) + 1}: the row has "
-            f"{len(row.cells)} cells, and the others have {width}; mend it, or pass --delimiter"
-        )
-    return Row(row.number, row.cells[:width]) if len(row.cells) > width else row
-
-
-def _without_empty_columns(rows: list[Row]) -> list[Row]:
-    width = len(rows[0].cells)
-    kept = [k for k in range(width) if any(row.cells[k] for row in rows)]
-    return rows if len(kept) == width else [Row(n, [cells[k] for k in kept]) for n, cells in rows]
-
-
-def _count_label_columns(rows: list[Row]) -> int:
-    """A column of numbers with a few bad cells is not labels, and gets an error later."""
-    for place in range(len(rows[0].cells)):
-        cells = [row.cells[place] for row in rows[:500] if not is_missing(row.cells[place])]
-        if 2 * sum(map(is_text, cells)) <= len(cells):
-            return place
-    return 0
-
-
-def _is_header(rows: list[Row], labels: int) -> bool:
-    first, cells = rows[0], rows[0].cells[labels:]
-    below = [row.cells[labels:] for row in rows[1:50]]
-    # A column that is text all the way down says nothing about the first row.
-    places = [k for k in range(len(cells)) if not (below and all(is_text(row[k]) for row in below))]
-    names = [k for k in places if is_text(cells[k])]
-    numbers = [k for k in places if looks_numeric(cells[k])]
-    are_whole = all(cells[k].isdecimal() for k in numbers)
-    if names and (are_whole and 2 * len(names) >= len(numbers) or len(names) > len(numbers)):
-        return True
-    counted = [cell for cell in cells if cell]
-    if len(counted) > 2 and any(
-        counted == [str(k + s) for k in range(len(counted))] for s in (0, 1)
-    ):
-        warn(f"row {first.number} is taken as the header; if it is data, pass --no-header")
-        return True
-    stands_out = are_whole and len(numbers) > 1 and len(set(counted)) == len(counted)
-    stands_out = stands_out and not any(
-        all(not re.search(r"[.,]", row[k]) for k in numbers) for row in below
+    layout = _Layout(records, marked, sample)
+    extra_rows, described = _declared_by_gct(records)
+    start, heading = layout.top()
+    if request.header is False and heading and heading[0] not in marked:
+        start, heading = heading[0], []
+    elif extra_rows:
+        start, heading = 3 + extra_rows, [2]
+    elif request.header is not False:
+        start, heading = layout.with_numeric_header(start, heading, request)
+    end = layout.bottom(start)
+    rows = [k for k in range(start, end) if k not in marked or layout.is_data(k)]
+    header, used = None, set[int]()
+    if heading and request.header is not False:
+        header, chosen = headers.names([layout.padded(k) for k in heading], layout.is_numeric)
+        used = {heading[k] for k in chosen}
+        if heading[0] in marked:
+            header[0] = header[0].removeprefix("#").strip() or "#"
+    inside = sorted(k for k in marked if start <= k < end and not layout.is_data(k))
+    aside = [*(k for k in range(start) if k not in used), *inside, *range(end, len(records))]
+    above = [records.cells(k) for k in range(start) if k not in used]
+    return Structure(
+        header,
+        rows,
+        layout.is_numeric,
+        [k for k in layout.sample if start <= k < end],
+        {cells[0].lstrip("#!"): cells for cells in above if len(cells) == layout.width},
+        [records.numbers[k] for k in aside],
+        described,
     )
-    if stands_out and (names or not first.cells[0]):
-        return True
-    if names or (stands_out and below):
-        place = labels + (names or numbers)[0]
-        raise ValueError(
-            f"row {first.number}, column {place + 1}: {first.cells[place]!r} could be a name or "
-            "data; pass --header or --no-header"
+
+
+def _sample(records: Records, marked: set[int]) -> list[int]:
+    """Records with numbers, from all through the file."""
+    if len(marked) == len(records):
+        return []
+    width = records.lines[len(records) // 2].count(records.delimiter) + 1
+    count = min(max(SAMPLED_CELLS // width, 6), MOST_SAMPLED_ROWS)
+    plain = [k for k in range(len(records)) if k not in marked] if marked else range(len(records))
+    spread = sorted({plain[(2 * k + 1) * len(plain) // (2 * count)] for k in range(count)})
+    return [k for k in spread if (records.kinds(k) == NUMBER).any()]
+
+
+def _declared_by_gct(records: Records) -> tuple[int, int]:
+    """Version 1.3 says how many rows and columns are annotations, which may look like data."""
+    if len(records) > 3 and re.match(r"#1\.[23]\s*$", records.lines[0]):
+        counts = [int(cell) for cell in records.cells(1) if cell.isdecimal()]
+        return (counts[3], 1 + counts[2]) if len(counts) == 4 else (0, 2)
+    return 0, 0
+
+
+class _Layout:
+    def __init__(self, records: Records, marked: set[int], sample: list[int]) -> None:
+        self.records, self.marked = records, marked
+        widths = Counter(len(records.kinds(k)) for k in reversed(sample))
+        self.width = widths.most_common(1)[0][0]
+        self.sample = [k for k in sample if len(records.kinds(k)) == self.width]
+        kinds = np.stack([records.kinds(k) for k in self.sample])
+        numbers = (kinds == NUMBER).sum(axis=0)
+        self.is_numeric = (numbers > 0) & (numbers >= (kinds == WORD).sum(axis=0))
+        self.count = int(self.is_numeric.sum())
+        self._ends_empty = not any(records.cells(k)[-1] for k in self.sample[-5:])
+
+    def padded(self, k: int) -> list[str]:
+        """R gives the label column no name, and some programs end data rows with a delimiter."""
+        cells = self.records.cells(k)
+        if self.records.delimiter == " " and cells[0] == "#" and len(cells) > self.width:
+            return cells[1:]
+        if len(cells) == self.width - 1:
+            return [*cells, ""] if self._ends_empty else ["", *cells]
+        return cells[: self.width] if not any(cells[self.width :]) else cells
+
+    def tally(self, k: int) -> tuple[int, int]:
+        """The numbers and the words that a record has in the numeric columns."""
+        kinds = self.records.kinds(k)[: self.width]
+        kinds = kinds[self.is_numeric[: len(kinds)]]
+        return int((kinds == NUMBER).sum()), int((kinds == WORD).sum())
+
+    def is_data(self, k: int) -> bool:
+        numbers, words = self.tally(k)
+        return len(self.records.kinds(k)) >= self.width and numbers >= max(words, 1)
+
+    def is_heading(self, k: int) -> bool:
+        """Names or units for much of the table, as opposed to a title."""
+        cells = self.padded(k)
+        if len(cells) != self.width or not self.tally(k)[1] + (
+            len(self.records.kinds(k)) != self.width
+        ):
+            return False
+        named = [cell for cell, own in zip(cells, self.is_numeric) if own and cell]
+        return len(named) > (self.width > 1 and bool(self.is_numeric[0])) and bool(named)
+
+    def top(self) -> tuple[int, list[int]]:
+        """The first record of data, and those above it that may hold names."""
+        plain = (k for k in range(len(self.records)) if k not in self.marked)
+        solid = next(
+            (k for k in plain if self.is_data(k) and 2 * self.tally(k)[0] >= self.count),
+            self.sample[0],
         )
-    return False
+        above = [k for k in range(solid) if k not in self.marked]
+        heading = [k for k in above if not self.is_data(k) and self.is_heading(k)]
+        if heading:  # below the names, a row with any number is data, however short or spoilt
+            below = (k for k in range(heading[0] + 1, solid) if k not in heading[1:])
+            later = [k for k in below if self.tally(k)[0] and k > heading[-1]]
+            return next(
+                (k for k in later if k not in self.marked or self.is_data(k)), solid
+            ), heading
+        while solid and solid - 1 in above and self._is_sparse_data(solid - 1):
+            solid -= 1
+        # QIIME and NumPy write the header as a comment, which types or units may follow.
+        commented = [k for k in range(solid) if self.records.lines[k].lstrip('"').startswith("#")]
+        return solid, [k for k in commented if self._is_commented_heading(k)]
 
+    def with_numeric_header(
+        self, start: int, heading: list[int], request: Request
+    ) -> tuple[int, list[int]]:
+        """A first row of numbers may be names, such as years or stock codes."""
+        rows = [self.padded(k) for k in range(start, min(start + 4, len(self.records)))]
+        below = [self.records.cells(k) for k in self.sample if k > start][:50]
+        if heading:
+            known = headers.names([self.padded(k) for k in heading], self.is_numeric)[0]
+            if headers.are_distinct(known, self.is_numeric):
+                return start, heading
+            is_header = headers.stands_out(rows[0], below, self.is_numeric)
+        else:
+            number = self.records.numbers[start]
+            is_header = request.header or headers.is_header(
+                rows[0], below, self.is_numeric, number, request
+            )
+        if not is_header:
+            return start, heading
+        heading, start = [*heading, start], start + 1
+        while start < len(self.records) and not self.tally(start)[0]:
+            start += 1
+        return start, heading
 
-def _is_index(name: str, rows: list[Row]) -> bool:
-    """pandas writes its index under no name. Under a name such as "id", it must also rise."""
-    cells = [row.cells[0] for row in rows]
-    if not INDEX_NAME.fullmatch(name):
-        return False
-    if not name or name.lower().startswith("unnamed"):
-        return True
-    return all(map(str.isdecimal, cells)) and all(int(a) < int(b) for a, b in zip(cells, cells[1:]))
+    def bottom(self, start: int) -> int:
+        """Notes and totals below the table are left out."""
+        end = len(self.records)
+        while end > start + 1:
+            first = next((cell for cell in self.records.cells(end - 1) if cell), "")
+            kinds = self.records.kinds(end - 1)
+            is_short = (kinds != GAP).sum() < max(self.width - 1, 2) or len(kinds) > self.width
+            is_note = is_short and not (kinds == NUMBER).any() and self.width > 1
+            is_comment = end - 1 in self.marked and not self.is_data(end - 1)
+            if not (
+                is_note and (kinds == WORD).any() or is_comment or SUMMARY_LABEL.fullmatch(first)
+            ):
+                break
+            end -= 1
+        return end
+
+    def _is_sparse_data(self, k: int) -> bool:
+        return self.is_data(k) and not self.tally(k)[1] and self.records.kinds(k)[0] != WORD
+
+    def _is_commented_heading(self, k: int) -> bool:
+        cells = self.padded(k)
+        is_whole = len(cells) == self.width and 4 * sum(map(bool, cells)) > 3 * self.width
+        is_as_wide = len(self.records.kinds(k)) >= self.width > 1
+        return is_whole and is_as_wide and not re.fullmatch(r"#\s*[-+\d.,e]+", cells[0])

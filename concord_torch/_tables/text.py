@@ -1,18 +1,15 @@
-"""From the bytes of a text file to rows of cells."""
+"""From the bytes of a text file to its records and their cells."""
 
 from __future__ import annotations
 
 import codecs
 import csv
-import io
-import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
-from typing import NamedTuple
 
-from .._runtime.diagnostics import warn
-from .numbers import looks_numeric
+import numpy as np
+
+from .numbers import kinds_of, looks_numeric
 from .request import Request
 
 BYTE_ORDER_MARKS = (
@@ -22,32 +19,83 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 DELIMITERS = "\t;,| "  # by preference: a comma may be a decimal mark, and the others may not
-SNIFFED_ROWS, SNIFFED_CELLS = 60, 50
+SNIFFED_ROWS, SNIFFED_CELLS, SNIFFED_CHARACTERS = 60, 50, 200_000
+MARK = re.compile(r"""\s*"?(?:#(?!N/A)|!|%%|//)""")
 
 
-class Row(NamedTuple):
-    number: int  # its line in the file, from 1
-    cells: list[str]
+class Records:
+    """The lines of a file that are not empty. One that a quoted cell runs on from is joined."""
+
+    def __init__(self, lines: list[str], delimiter: str) -> None:
+        self.delimiter = delimiter
+        for k in [k for k, line in enumerate(lines) if '"' in line and line.count('"') % 2]:
+            if lines[k] and not is_marked(lines[k]):
+                self._join(lines, k)
+        padding = delimiter + ' \t"\xa0'
+        self.numbers = [k + 1 for k, line in enumerate(lines) if line.lstrip(padding)]  # from 1
+        self.lines = [lines[number - 1] for number in self.numbers]
+        self._kinds: dict[int, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def cells(self, k: int) -> list[str]:
+        try:
+            return _split(self.lines[k], self.delimiter)
+        except csv.Error as error:
+            raise _unsplittable(self.numbers[k], error) from error
+
+    def cell(self, k: int, place: int) -> str:
+        if '"' in self.lines[k] or self.delimiter == " ":
+            return self.cells(k)[place]
+        return self.lines[k].split(self.delimiter, place + 1)[place].strip()
+
+    def kinds(self, k: int) -> np.ndarray:
+        if k not in self._kinds:
+            self._kinds[k] = kinds_of(self.cells(k))
+        return self._kinds[k]
+
+    def _join(self, lines: list[str], k: int) -> None:
+        following = (lines[later] + "\n" for later in range(k, len(lines)))
+        reader = csv.reader(following, delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            next(reader)
+        except csv.Error as error:
+            raise _unsplittable(k + 1, error) from error
+        end = k + reader.line_num
+        if end == len(lines) > k + 1 and not sum(line.count('"') for line in lines[k + 1 :]):
+            raise _unsplittable(k + 1, "it runs to the end of the file")
+        lines[k:end] = [" ".join(lines[k:end]), *[""] * (end - k - 1)]
 
 
-def read_rows(content: bytes, request: Request) -> tuple[list[Row], str]:
-    """The rows that are not empty, and the delimiter."""
-    lines = io.StringIO(_decode(content, request.encoding), newline=None).readlines()
-    lines[: request.skip_rows] = ["\n"] * len(lines[: request.skip_rows])
+def is_marked(line: str) -> bool:
+    """As a comment or as metadata."""
+    return bool(MARK.match(line))
+
+
+def read_records(lines: list[str], request: Request) -> Records:
+    lines[: request.skip_rows] = [""] * len(lines[: request.skip_rows])
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
         request.delimiter or "", request.delimiter
     )
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):  # Excel's convention
-        delimiter, lines[0] = delimiter or declared[1], "\n"
-    delimiter = delimiter or max(DELIMITERS, key=lambda candidate: _fitness(lines, candidate))
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's convention
+        delimiter, lines[0] = delimiter or declared[1], ""
+    if delimiter is None:
+        sample = _first_lines(lines)
+        delimiter = max(DELIMITERS, key=lambda candidate: _fitness(sample, candidate))
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}")
-    return list(_split(lines, delimiter)), delimiter
+    return Records(lines, delimiter)
 
 
-def _decode(content: bytes, encoding: str | None) -> str:
+def decoded(content: bytes, request: Request) -> str:
+    text = _decode(content, request)
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _decode(content: bytes, request: Request) -> str:
     head = content[:400]
-    encoding = encoding or next(
+    encoding = request.encoding or next(
         (name for mark, name in BYTE_ORDER_MARKS if head.startswith(mark)), None
     )
     if encoding is None and head.count(0) > len(head) // 4:
@@ -67,7 +115,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
             raise ValueError(message) from error
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
-            warn("read as Windows-1252, not being UTF-8; if names look wrong, pass --encoding")
+            request.note("read as Windows-1252, not UTF-8; if names look wrong, pass --encoding")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
@@ -75,27 +123,39 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return text
 
 
-def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
-    source = (line.strip() + "\n" for line in lines) if delimiter == " " else lines
-    reader, number = csv.reader(source, delimiter=delimiter, skipinitialspace=True), 1
-    try:
-        for cells in reader:
-            if any(stripped := [cell.strip() for cell in cells]):
-                yield Row(number, stripped)
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(
-            f"row {number} cannot be split ({error}); look for an unclosed quote"
-        ) from error
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        source = [line.strip() if delimiter == " " else line]
+        cells = next(csv.reader(source, delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(None if delimiter == " " else delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _unsplittable(number: int, cause: object) -> ValueError:
+    return ValueError(f"row {number} cannot be split ({cause}); look for an unclosed quote")
+
+
+def _first_lines(lines: list[str]) -> list[str]:
+    sample, size = [], 0
+    for line in lines:
+        if line.strip() and not is_marked(line):
+            sample.append(line)
+            size += len(line)
+            if len(sample) == SNIFFED_ROWS or (size > SNIFFED_CHARACTERS and len(sample) > 4):
+                break
+    return sample if len(sample) > 1 else [line for line in lines[:SNIFFED_ROWS] if line.strip()]
 
 
 def _fitness(lines: list[str], delimiter: str) -> tuple[bool, float]:
     """How well a delimiter gives rows of equal length and of numbers."""
     try:
-        rows = [row.cells for row in itertools.islice(_split(lines, delimiter), SNIFFED_ROWS)]
-    except ValueError:
+        rows = [cells for line in lines if any(cells := _split(line, delimiter))]
+    except csv.Error:
         return False, 0
-    counts = [sum(map(looks_numeric, cells[:SNIFFED_CELLS])) for cells in rows]
+    counts = [sum(map(looks_numeric, cells[-SNIFFED_CELLS:])) for cells in rows]
+    counts = counts if any(counts) else [sum(map(looks_numeric, cells)) for cells in rows]
+    counts = counts if any(counts) else [1] * len(rows)  # a sheet of samples may be all text
     widths = Counter(len(cells) for cells, count in zip(rows, counts) if count)
     width, regular = widths.most_common(1)[0] if widths else (0, 0)
     # Splitting "1,5;2,5" at commas leaves cells that hold a stronger delimiter beside digits.
