@@ -161,7 +161,7 @@ def test_a_given_encoding_and_repeated_names(command):
         (gzip.compress(CSV.encode())[:-20], "truncated"),
         (FRAME.to_parquet()[:-20], "Parquet"),
         (WITHOUT_NAMES["data.npy"][:-20], "EOF"),
-        (saved(lambda stream: np.save(stream, np.array([[1, 2], [3, np.nan]]))), "row 2, column 1"),
+        (saved(lambda stream: np.save(stream, np.array([[1, 2], [3, np.nan]]))), "row 2, column 2"),
         (b"PK\x03\x04", "save the table as CSV"),
     ],
     ids=lambda value: (

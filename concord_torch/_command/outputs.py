@@ -9,7 +9,7 @@ import os
 import sys
 from pathlib import Path
 
-from .._results.graph import Graph
+from .._results.network import Network, edge_table
 from .._runtime.diagnostics import Name
 from .._runtime.extras import require
 from .._storage.atomic import atomic_write
@@ -18,10 +18,12 @@ PICTURE_FORMATS = (".png", ".svg", ".pdf", ".jpg")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def check(source: Path, output: Path | None, plot: Path | None) -> None:
+def check(sources: list[Path], output: Path | None, plot: Path | None) -> None:
     """Fail before the fit, not after it."""
     targets = [path for path in (output, plot) if path is not None]
-    if len({path.resolve() for path in (source, *targets)}) <= len(targets):
+    if len({path.resolve() for path in targets} - {path.resolve() for path in sources}) < len(
+        targets
+    ):
         raise ValueError("the input and the outputs must be different files")
     for path in targets:
         if path.is_dir() or not path.resolve().parent.is_dir():
@@ -38,7 +40,7 @@ def check(source: Path, output: Path | None, plot: Path | None) -> None:
         require("matplotlib", "plot")
 
 
-def write(graph: Graph, output: Path | None, plot: Path | None) -> None:
+def write(graph: Network, output: Path | None, plot: Path | None) -> None:
     with contextlib.ExitStack() as files:
         if plot is not None:
             picture = _picture(graph, plot.suffix[1:].lower())
@@ -52,17 +54,16 @@ def write(graph: Graph, output: Path | None, plot: Path | None) -> None:
         sys.stdout.flush()
 
 
-def _edges(graph: Graph, suffix: str) -> bytes:
+def _edges(graph: Network, suffix: str) -> bytes:
     if suffix == ".graphml":
         stream = io.BytesIO()
         require("networkx", "networkx").write_graphml(graph.to_networkx(), stream)
         return stream.getvalue()
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")
-    writer.writerow(["source", "target", "partial_correlation"])
-    writer.writerows(
-        (_inert(a), _inert(b), f"{value:.6g}") for a, b, value in graph.strongest_edges(None)
-    )
+    header, rows = edge_table(graph)
+    writer.writerow(header)
+    writer.writerows((_inert(a), _inert(b), *(f"{x:.6g}" for x in rest)) for a, b, *rest in rows)
     return text.getvalue().encode()
 
 
@@ -71,7 +72,7 @@ def _inert(name: Name) -> Name:
     return f"'{name}" if isinstance(name, str) and name.startswith(FORMULA_STARTS) else name
 
 
-def _picture(graph: Graph, kind: str) -> bytes:
+def _picture(graph: Network, kind: str) -> bytes:
     from matplotlib.figure import Figure
 
     from ..plot import network

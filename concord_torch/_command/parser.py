@@ -6,7 +6,7 @@ import argparse
 import csv
 from pathlib import Path
 
-from .._methods.registry import LOSSES, PENALTIES, SOLVERS
+from .._methods.registry import LOSSES, PENALTIES, SOLVERS, TRANSFORMS
 from .._version import __version__
 
 
@@ -17,7 +17,7 @@ def _lam(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number, 'ebic' or 'cv'") from None
 
 
-def _names(text: str) -> list[str]:
+def split_names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text]), [])]
 
 
@@ -25,7 +25,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Strict("concord-torch", description="Sparse partial-correlation graphs.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    _add_fit(commands.add_parser("fit", help="find the graph of a data file"))
+    _add_fit(commands.add_parser("fit", help="find a sparse graph that sums up a data file"))
+    _add_infer(commands.add_parser("infer", help="find the edges that a data file supports"))
     commands.add_parser("info", help="show the kernels in use")
     build = commands.add_parser("build-cuda", help="compile the CUDA kernels ahead of time")
     build.add_argument("--verbose", action="store_true", help="show the compiler's output")
@@ -43,11 +44,43 @@ class _Strict(argparse.ArgumentParser):
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.description = "Writes source,target,partial_correlation for each edge, strongest first."
+    _add_files(parser)
+    size = parser.add_mutually_exclusive_group().add_argument
+    size("--lam", type=_lam, help="the penalty, or 'ebic' (default) or 'cv' to choose it")
+    size("--n-edges", type=int, metavar="K", help="find about this many edges")
+    _add_transform(parser, "none")
+    _add_reading(parser)
+    add = parser.add_argument_group("fitting").add_argument
+    add("--loss", choices=list(LOSSES), default="concord")
+    add("--penalty", choices=list(PENALTIES), default="l1")
+    add("--solver", choices=list(SOLVERS), default="auto")
+    add("--tol", type=float, help="the largest KKT residual to accept")
+    add("--max-iter", type=int, metavar="N")
+
+
+def _add_infer(parser: argparse.ArgumentParser) -> None:
+    parser.description = (
+        "Writes each edge with its partial correlation, 95% interval, p-value and q-value."
+    )
+    _add_files(parser)
+    add = parser.add_argument
+    add("--fdr", type=float, default=0.05, help="the expected share of false edges (default: 0.05)")
+    add(
+        "--covariates",
+        metavar="A,B",
+        help="names to condition on, or a file of covariates with a row for each sample",
+    )
+    _add_transform(parser, "robust")
+    _add_reading(parser)
+
+
+def _add_files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "file",
         type=Path,
-        help="CSV or TSV (also gzipped), Parquet, .npy or .pt; - for standard input",
+        help="CSV or TSV (also gzipped), Excel, ODS, Parquet, Feather, .h5ad, .npy or .pt; "
+        "- for standard input",
     )
     add(
         "-o",
@@ -55,28 +88,45 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="a .csv, .tsv, .graphml or .npz file (default: standard output)",
     )
-    add("--plot", type=Path, metavar="FILE", help="draw the network, as .png, .svg or .pdf")
-    size = parser.add_mutually_exclusive_group().add_argument
-    size("--lam", type=_lam, help="the penalty, or 'ebic' (default) or 'cv' to choose it")
-    size("--n-edges", type=int, metavar="K", help="find about this many edges")
+    add("--plot", type=Path, metavar="FILE", help="draw the network, as .html, .png, .svg or .pdf")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
+def _add_transform(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--transform",
+        choices=["none", *TRANSFORMS],
+        help=f"rank undoes skew, robust also heavy tails, clr is for shares (default: {default})",
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add(
         "--variables-in-rows",
         action="store_true",
         help="each row is a variable, as in expression tables",
     )
-    add("--columns", type=_names, metavar="A,B", help="use only these variables")
-    add("--exclude", type=_names, metavar="A,B", default=[], help="leave out these variables")
+    add("--columns", type=split_names, metavar="A,B", help="use only these variables or columns")
+    add("--exclude", type=split_names, metavar="A,B", default=[], help="leave these out")
+    add(
+        "--keep",
+        type=split_names,
+        metavar="A,B",
+        default=[],
+        help="these columns are data after all",
+    )
+    add("--labels", metavar="COLUMN", help="the column that names the rows")
     add("--impute", action="store_true", help="fill missing values, by Soft-Impute")
+    add(
+        "--covariance",
+        action=argparse.BooleanOptionalAction,
+        help="whether the file is a correlation or covariance matrix",
+    )
+    add("--n-samples", type=int, metavar="N", help="the number of samples behind --covariance")
+    add("--sheet", metavar="NAME", help="of a workbook, by name or by number from 1")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     add("--skip-rows", type=int, metavar="N", default=0, help="ignore the first N lines")
     add("--delimiter", metavar="C", help="one character, 'tab' or 'space' (default: detected)")
     add("--decimal", choices=[".", ","], metavar="C", help="the decimal mark (default: detected)")
     add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
-    add = parser.add_argument_group("fitting").add_argument
-    add("--loss", choices=list(LOSSES), default="concord")
-    add("--penalty", choices=list(PENALTIES), default="l1")
-    add("--solver", choices=list(SOLVERS), default="auto")
-    add("--tol", type=float, help="the largest KKT residual to accept")
-    add("--max-iter", type=int, metavar="N")
-    add("--device", default="cpu", help="such as cuda (default: cpu)")
