@@ -10,6 +10,7 @@ from ._version import __version__
 # Each name is imported on first use, so that the command's help need not wait for torch.
 _HOMES = {
     "Completion": "_completion.soft_impute",
+    "DataTable": "_input.data_table",
     "Graph": "_results.graph",
     "Inference": "_inference.result",
     "JointGraphs": "_api.joint",
@@ -22,6 +23,7 @@ _HOMES = {
     "infer": "_api.infer",
     "load": "_api.load",
     "path": "_selection.path",
+    "read_table": "_api.read_table",
     "refit": "_api.refit",
     "soft_impute": "_completion.soft_impute",
     "sparsenet": "_api.sparsenet",
@@ -33,6 +35,7 @@ __all__ = [
     "Completion",
     "ConcordWarning",
     "ConvergenceWarning",
+    "DataTable",
     "Graph",
     "Inference",
     "JointGraphs",
@@ -47,6 +50,7 @@ __all__ = [
     "infer",
     "load",
     "path",
+    "read_table",
     "refit",
     "soft_impute",
     "sparsenet",
@@ -63,10 +67,12 @@ if TYPE_CHECKING:
     from ._api.infer import infer
     from ._api.joint import JointGraphs, fit_joint
     from ._api.load import load
+    from ._api.read_table import read_table
     from ._api.refit import refit
     from ._api.sparsenet import SparseNet, sparsenet
     from ._completion.soft_impute import Completion, soft_impute
     from ._inference.result import Inference, PairTest
+    from ._input.data_table import DataTable
     from ._results.graph import Graph
     from ._selection.path import Path, path
     from ._selection.stability import Stability, stability

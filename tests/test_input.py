@@ -146,7 +146,7 @@ SUM = torch.cat([X, X[:, :1] + X[:, 1:2]], dim=1)
         ({"X": FRAME.assign(day=pd.Timestamp(0))}, TypeError, "non-numeric.*column 'day'"),
         ({"X": [[1, "a"], [2, "b"]]}, TypeError, "text.*column 1"),
         ({"X": [[1, 2], [3]]}, ValueError, "differ in length"),
-        ({"X": "data.csv"}, TypeError, "read the file"),
+        ({"X": "data.csv"}, TypeError, "read_table"),
         ({"X": X.to(torch.complex64)}, TypeError, "complex"),
         ({"X": X[:1]}, ValueError, "at least 2 samples"),
         ({"X": X[:, :0]}, ValueError, "empty"),

@@ -1,0 +1,71 @@
+"""``read_table``: the command's reader, for Python."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from .._input import scalars
+from .._input.data_table import DataTable
+from .._runtime.diagnostics import Name
+from .._storage.atomic import PathLike
+from .._tables.request import Request
+from .._tables.sources import read_data
+
+
+def read_table(
+    path: PathLike,
+    *,
+    variables_in_rows: bool = False,
+    columns: Iterable[Name] | Name | None = None,
+    exclude: Iterable[Name] | Name = (),
+    keep: Iterable[Name] | Name = (),
+    labels: Name | None = None,
+    impute: bool = False,
+    covariance: bool | None = None,
+    header: bool | None = None,
+    skip_rows: int = 0,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: Name | None = None,
+) -> DataTable:
+    """Read a table as people save it. What is set aside is reported as a ``ConcordWarning``.
+
+    It reads delimited text (also gzipped), Excel, ODS, Parquet, Feather, ``.h5ad``, ``.npy`` and
+    ``.pt``. Where a file could be read in two ways, a ``ValueError`` names the keyword to pass.
+
+    Args:
+        variables_in_rows: Each row of the file is a variable, as in expression tables.
+        columns, exclude: Use only these, or leave these out: variables, or columns of the file.
+        keep: Columns that are data, though they look like labels or annotations.
+        labels: The column that names the rows. Here and in ``keep``, a number counts from 1.
+        impute: Accept missing values, as NaN. Then pass ``missing="impute"`` with the result.
+        covariance: The file is a correlation or covariance matrix, or a triangle of one.
+        header, skip_rows, delimiter, decimal, encoding: Override what is detected.
+        sheet: Of a workbook, by name or by number from 1.
+    """
+    for name, value in (("covariance", covariance), ("header", header)):
+        if value is not None:
+            scalars.flag(name, value)
+    request = Request(
+        scalars.flag("variables_in_rows", variables_in_rows),
+        None if columns is None else _names(columns),
+        _names(exclude),
+        _names(keep),
+        None if labels is None else str(labels),
+        scalars.flag("impute", impute),
+        covariance,
+        header,
+        scalars.integer("skip_rows", skip_rows, 0),
+        delimiter,
+        None if decimal is None else scalars.choice("decimal", decimal, (".", ",")),
+        encoding,
+        None if sheet is None else str(sheet),
+        in_python=True,
+    )
+    return read_data(Path(path), request)
+
+
+def _names(names: Iterable[Name] | Name) -> list[str]:
+    return [str(names)] if isinstance(names, str | int) else [str(name) for name in names]
