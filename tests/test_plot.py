@@ -67,3 +67,16 @@ def test_extreme_graphs(p, lam):
 def test_groups_of_the_wrong_length():
     with pytest.raises(ValueError, match="6 labels"):
         drawn(ct.plot.network, ct.fit(FRAME, 0.1), [1, 2])
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_a_legend_stays_out_of_its_neighbour_and_off_the_nodes(layout):
+    graph, groups = ct.fit(ct.datasets.ar2(200, 24).X, 0.2), [f"group {k}" for k in range(24)]
+    figure = Figure(figsize=(9, 6), layout=layout)
+    for ax in figure.subplots(2, 2).flat:
+        ct.plot.network(graph, groups, ax=ax)
+    figure.draw_without_rendering()
+    for ax in figure.axes:
+        box, nodes = ax.get_legend().get_window_extent(), ax.collections[-1].get_offsets()
+        assert not any(box.overlaps(other.bbox) for other in figure.axes if other is not ax)
+        assert ax.transData.transform(nodes)[:, 0].max() < box.x0

@@ -48,23 +48,39 @@ def network(
     size = min(16000 / len(shown), 160) * (0.5 + 1.5 * degree[shown] / max(degree.max(), 1))
     x, y = positions.T
     ax.scatter(x, y, s=size, c=colours[shown], edgecolors="white", linewidths=0.4, zorder=2)
-    if labels is not False:
-        names, is_small = names_of(graph), labels or len(shown) <= ALL_LABELLED_UP_TO
-        chosen = np.argsort(-degree[shown], kind="stable")[: None if is_small else LABELLED_HUBS]
-        _draw_labels(ax, positions, {place: names[shown[place]] for place in chosen}, size)
     legend += [
         (Line2D([], [], color=POSITIVE), "positive"),
         (Line2D([], [], color=NEGATIVE), "negative"),
     ]
-    box = ax.legend(
-        *zip(*legend), loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
-    )
-    for text in box.get_texts():
-        text.set_parse_math(False)
+    room = _draw_legend(ax, legend)
+    if labels is not False:
+        names, is_small = names_of(graph), labels or len(shown) <= ALL_LABELLED_UP_TO
+        chosen = np.argsort(-degree[shown], kind="stable")[: None if is_small else LABELLED_HUBS]
+        _draw_labels(ax, positions, {place: names[shown[place]] for place in chosen}, size, room)
     part = f" (the {len(shown):,} best connected are drawn)" if len(shown) < graph.n_nodes else ""
     ax.set_title(f"{graph.n_nodes:,} variables, {graph.n_edges:,} edges{part}", fontsize=11)
     ax.set_axis_off()
     return ax
+
+
+def _draw_legend(ax: Axes, entries: list[tuple[Line2D, str]]) -> float:
+    """Beside the axes or, if they have neighbours, inside. Gives the share left to the nodes."""
+    cell = ax.get_subplotspec()
+    is_alone = len(ax.figure.axes) == 1 and (cell is None or cell.get_geometry()[:2] == (1, 1))
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    for size in (9, 7, 5, 3):
+        box = ax.legend(
+            *zip(*entries), frameon=False, fontsize=size, **(place if is_alone else {"loc": 1})
+        )
+        for text in box.get_texts():
+            text.set_parse_math(False)
+        width, height = np.divide(box.get_window_extent().size, ax.bbox.size)
+        if is_alone or (width < 0.4 and height < 1):
+            break
+    room = 1 if is_alone else max(0.95 - float(width), 0.3)
+    left, right = ax.get_xlim()
+    ax.set_xlim(left, left + (right - left) / room)
+    return room
 
 
 def _draw_edges(ax: Axes, positions: np.ndarray, ends: np.ndarray, weight: np.ndarray) -> None:
@@ -96,11 +112,13 @@ def _colours(graph: Network, groups: Labels | None) -> tuple[np.ndarray, list[tu
     return palette[places], list(zip(dots, distinct)) if count <= 30 else []
 
 
-def _draw_labels(ax: Axes, positions: np.ndarray, names: dict[int, str], size: np.ndarray) -> None:
+def _draw_labels(
+    ax: Axes, positions: np.ndarray, names: dict[int, str], size: np.ndarray, room: float
+) -> None:
     """Each label goes above its node, or else wherever it overlaps the earlier ones least."""
     halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
     extent = np.maximum(np.ptp(positions, axis=0), 1e-9)
-    points = positions / extent * ax.bbox.size * 72 / ax.figure.dpi
+    points = positions / extent * ax.bbox.size * (room, 1) * 72 / ax.figure.dpi
     taken = np.empty((0, 4))
     for place, name in names.items():
         half, gap = np.array([2.4 * len(name), 5]), size[place] ** 0.5 / 2 + 1
