@@ -3,26 +3,39 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 EMBEDDING_STEPS = 300
 CROWDING_STEPS = 60
+EXACT_COMPONENTS = 60
+STRANGERS = 6  # that repel a node in each step
 
 
-def layout(p: int, ends: np.ndarray, weight: np.ndarray, seed: int) -> np.ndarray:
+def layout(
+    p: int, ends: np.ndarray, weight: np.ndarray, seed: int, exact_up_to: int = 1000
+) -> np.ndarray:
     """Each component is laid out on its own, and they are stacked in rows, largest first.
 
     Neighbouring nodes end up about one unit apart.
     """
-    affinity, rng = np.zeros((p, p)), np.random.default_rng(seed)
-    affinity[ends[0], ends[1]] = affinity[ends[1], ends[0]] = weight
-    labels = connected_components(affinity > 0, directed=False)[1]
+    rng = np.random.default_rng(seed)
+    adjacency = coo_array((weight + 1e-12, tuple(ends.astype(np.int32))), shape=(p, p)).tocsr()
+    adjacency = adjacency + adjacency.T
+    labels = connected_components(adjacency, directed=False)[1]
+    members = np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
+    members.sort(key=len, reverse=True)
+    is_large = p > exact_up_to or sum(len(nodes) > 1 for nodes in members) > EXACT_COMPONENTS
+    sampled = _sampled(adjacency, labels, rng) if is_large else None
     positions, x, y, row_height, width = np.zeros((p, 2)), 0.0, 0.0, 0.0, 0.0
-    for label in np.argsort(-np.bincount(labels), kind="stable"):
-        nodes, own = np.flatnonzero(labels == label), np.zeros((1, 2))
-        if len(nodes) > 1:
-            own = _spread(_embedded(affinity[np.ix_(nodes, nodes)], rng))
+    for nodes in members:
+        own = np.array([[0.0, 0], [1, 0]])[: len(nodes)]
+        if len(nodes) > 2 and sampled is not None:
+            own = _spread(sampled[nodes])
+        elif len(nodes) > 2:
+            own = _spread(_embedded(adjacency[nodes][:, nodes].toarray(), rng))
         size = own.max(axis=0) + 1.2
         width = width or max(size[0], 1.2 * p**0.5)
         if x + size[0] > width:
@@ -50,6 +63,32 @@ def _embedded(affinity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return points
 
 
+def _sampled(adjacency: csr_array, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Like ``_embedded``, for all components at once, and repelled by only a few random nodes."""
+    p, sizes = len(labels), np.bincount(labels)
+    shares = adjacency.multiply(1 / np.maximum(adjacency.sum(axis=1), 1e-30)[:, None]).tocoo()
+    points = rng.normal(size=(p, 2))
+    for _ in range(EMBEDDING_STEPS):  # smoothing noise along the edges gives the rough shape
+        points = points + shares @ points
+        points -= np.stack([np.bincount(labels, axis) / sizes for axis in points.T], 1)[labels]
+        spread = np.stack([np.bincount(labels, axis**2) / sizes for axis in points.T], 1) ** 0.5
+        points /= spread[labels] + 1e-30
+    # Complex numbers are points in the plane that NumPy can gather in one go.
+    z = (points + rng.normal(size=(p, 2)) / 10) @ [1, 1j] * sizes[labels] ** 0.25
+    by_label, starts = labels.argsort(kind="stable"), (sizes.cumsum() - sizes)[labels]
+    for rate in np.linspace(1, 0.02, EMBEDDING_STEPS):
+        gap = z[shares.col] - z[shares.row]
+        pull = shares.data * gap / np.sqrt(1 + np.abs(gap) ** 2)
+        z += rate * (
+            np.bincount(shares.row, pull.real, p) + 1j * np.bincount(shares.row, pull.imag, p)
+        )
+        drawn = starts + (rng.random((STRANGERS, p)) * sizes[labels]).astype(int)
+        gap = z - z[by_label[drawn]]
+        squared = np.abs(gap) ** 2
+        z += rate * (gap / ((0.2 + squared) * (1 + squared / 9))).mean(axis=0)
+    return np.stack([z.real, z.imag], axis=1)
+
+
 def _spread(points: np.ndarray) -> np.ndarray:
     """Pull in stragglers, which would shrink the rest, and part nodes that overlap."""
     points = points - np.median(points, axis=0)
@@ -57,8 +96,15 @@ def _spread(points: np.ndarray) -> np.ndarray:
     radius = np.linalg.norm(points, axis=1, keepdims=True) + 1e-12
     typical = np.quantile(radius, 0.8)
     points *= np.tanh(0.7 * radius / typical) / radius * (len(points) - 1.6) ** 0.5
+    if np.ptp(points[:, 1]) < 0.5:  # on one line, an edge would hide behind the nodes it passes
+        points[points[:, 0].argsort()[::2], 1] += 0.7
     for _ in range(CROWDING_STEPS):
-        distance = cdist(points, points) + np.eye(len(points)) + 1e-9
-        push = np.maximum(0.8 - distance, 0) / distance
-        points += 0.3 * (push.sum(axis=1)[:, None] * points - push @ points)
+        one, other = KDTree(points).query_pairs(0.8, output_type="ndarray").T
+        gap = points[one] - points[other]
+        distance = np.linalg.norm(gap, axis=1, keepdims=True) + 1e-9
+        if not (distance < 0.75).any():
+            break
+        push = 0.3 * (0.8 - distance) / distance * gap
+        np.add.at(points, one, push)
+        np.subtract.at(points, other, push)
     return points - points.min(axis=0)
