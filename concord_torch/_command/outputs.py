@@ -14,7 +14,7 @@ from .._runtime.diagnostics import Name
 from .._runtime.extras import require
 from .._storage.atomic import atomic_write
 
-PICTURE_FORMATS = (".png", ".svg", ".pdf", ".jpg")
+PICTURE_FORMATS = (".html", ".png", ".svg", ".pdf", ".jpg")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -38,6 +38,8 @@ def check(sources: list[Path], output: Path | None, plot: Path | None) -> None:
         if plot.suffix.lower() not in PICTURE_FORMATS:
             raise ValueError(f"--plot {plot} must end in one of {', '.join(PICTURE_FORMATS)}")
         require("matplotlib", "plot")
+        if plot.suffix.lower() == ".html":
+            require("plotly", "plot")
 
 
 def write(graph: Network, output: Path | None, plot: Path | None) -> None:
@@ -75,8 +77,10 @@ def _inert(name: Name) -> Name:
 def _picture(graph: Network, kind: str) -> bytes:
     from matplotlib.figure import Figure
 
-    from ..plot import network
+    from ..plot import interactive, network
 
+    if kind == "html":
+        return interactive(graph).html.encode()
     figure, stream = Figure(figsize=(10, 8), layout="constrained"), io.BytesIO()
     network(graph, ax=figure.add_subplot())
     figure.savefig(stream, format=kind, dpi=150)

@@ -1,10 +1,11 @@
-"""Pictures of graphs. Each function draws on ``ax`` or on a new figure, and returns the axes."""
+"""Pictures of graphs. All but ``interactive`` draw on ``ax`` or a new figure, and return it."""
 
 from .._runtime.extras import require
 
 require("matplotlib", "plot")
 
 from ._charts import convergence, intervals, matrix, path  # noqa: E402
+from ._interactive import Page, interactive  # noqa: E402
 from ._network import network  # noqa: E402
 
-__all__ = ["convergence", "intervals", "matrix", "network", "path"]
+__all__ = ["Page", "convergence", "interactive", "intervals", "matrix", "network", "path"]
