@@ -91,7 +91,7 @@ function nodeTrace(near) {
 // Without those whose label would cover an earlier one.
 function apart(nodes) {
   const span = ({ range }) => range[1] - range[0];
-  const wide = (80 * span(view.xaxis)) / picture.clientWidth;
+  const wide = (60 * span(view.xaxis)) / picture.clientWidth;
   const high = (18 * span(view.yaxis)) / picture.clientHeight;
   const covers = (a, b) => Math.abs(xs[a] - xs[b]) < wide && Math.abs(ys[a] - ys[b]) < high;
   return nodes.reduce((kept, a) => (kept.some((b) => covers(a, b)) ? kept : [...kept, a]), []);
@@ -102,7 +102,7 @@ function labelled() {
   let nodes = [...names.keys()];
   if (state.node !== null) {
     nodes = [state.node, ...visible.filter(touchesChosen).map((edge) => endsOf(edge)[1])];
-    nodes = nodes.length > LABELLED_HUBS ? apart(nodes.slice(0, 300)) : nodes;
+    nodes = apart(nodes.slice(0, 300));
   } else {
     const [[left, right], [bottom, top]] = [view.xaxis.range, view.yaxis.range];
     nodes = nodes.filter((k) => left < xs[k] && xs[k] < right && bottom < ys[k] && ys[k] < top);
