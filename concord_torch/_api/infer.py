@@ -23,7 +23,7 @@ from .._input.types import Covariates, Data, Matrix, Pairs
 from .._methods.options import Options
 from .._results.estimate import Estimate
 from .._runtime.diagnostics import Name, warn
-from .._runtime.precision import solving, widest_dtype
+from .._runtime.precision import moved, solving
 from .._sparse import Symmetric
 
 
@@ -139,7 +139,7 @@ def _of_rows(table: Table, columns: reading.Columns, options: Options) -> _Probl
     design: Tensor | None = None
     if columns:
         design = reading.design_of(columns, n)
-        design = (design - design[:, :1]).to(widest_dtype(device)).to(device)
+        design = moved(design - design[:, :1], device)
     prepared = rows.from_rows(table, options.transform, design, options.missing)
     return _Problem(prepared, table.names, n, len(columns), table.dtype)
 

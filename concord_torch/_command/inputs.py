@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from .._input.data_table import DataTable
+from .._runtime.precision import moved
 from .._tables.request import Request
 from .._tables.sources import read_data, read_sample_sheet
 from .parser import split_names
@@ -34,7 +35,7 @@ def read(parsed: argparse.Namespace, default_transform: str) -> dict[str, Any]:
         elif request.columns:
             request = dataclasses.replace(request, columns=[*request.columns, *names])
     table: DataTable = read_data(parsed.file, request)
-    table = dataclasses.replace(table, values=table.values.to(device))
+    table = dataclasses.replace(table, values=moved(table.values, device))
     transform = parsed.transform or ("none" if parsed.covariance else default_transform)
     if parsed.covariance and transform != "none":
         raise ValueError("a covariance cannot be transformed; leave out --transform")

@@ -106,7 +106,7 @@ def check_power(evidence: Evidence, least_p: Tensor, first_p: float, n_edges: in
     if len(least_p) < 2:
         return
     size = needed_size(first_p, evidence.dof - 1)
-    if float(least_p.kthvalue(2).values) > first_p or size > 0.995:
+    if float(least_p.topk(2, largest=False).values[1]) > first_p or size > 0.995:
         need = "not even a perfect correlation is beyond chance"
     elif size > (0.9 if n_edges else 0.6):
         need = f"an edge needs a partial correlation of about {size:.2f}"

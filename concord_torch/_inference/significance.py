@@ -10,6 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from .._runtime.precision import moved
 from .conditioning import AllOthers, Measures, Neighbourhoods
 from .evidence import Evidence
 
@@ -83,7 +84,10 @@ class Tester(NamedTuple):
 
     def to(self, device: torch.device | str) -> Tester:
         return Tester.from_contents(
-            {k: v.to(device) if isinstance(v, Tensor) else v for k, v in self.contents().items()}
+            {
+                k: moved(v, device) if isinstance(v, Tensor) else v
+                for k, v in self.contents().items()
+            }
         )
 
 

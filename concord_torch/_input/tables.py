@@ -34,9 +34,6 @@ class Table:
     def dtype(self) -> torch.dtype:
         return working_dtype(self.values)
 
-    def to(self, device: torch.device) -> Table:
-        return Table(self.values.to(device), self.names)
-
     def pieces(self, height: int) -> Iterator[Tensor]:
         for start in range(0, self.values.shape[-2], height):
             yield self.values[..., start : start + height, :].detach()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime.precision import moved
 from .._sparse import Pattern, Symmetric
 
 
@@ -30,7 +31,7 @@ class Estimate(NamedTuple):
 
     def to(self, device: torch.device | str) -> Estimate:
         return Estimate(
-            self.omega.to(device), self.precision_diagonal.to(device), self.scale.to(device)
+            self.omega.to(device), moved(self.precision_diagonal, device), moved(self.scale, device)
         )
 
     def correlations(self) -> Symmetric:

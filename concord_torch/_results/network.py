@@ -15,6 +15,7 @@ from typing_extensions import Self
 
 from .._runtime.diagnostics import Name
 from .._runtime.extras import require
+from .._runtime.precision import moved
 from .._storage.atomic import PathLike
 from .estimate import Estimate
 
@@ -107,8 +108,12 @@ class Network(ABC):
         return self._estimate.correlations().ranked_edges(self.names, k)
 
     def to(self, device: torch.device | str) -> Self:
-        moved = {name: v.to(device) for name, v in vars(self).items() if hasattr(v, "to")}
-        return replace(self, **moved)
+        parts: dict[str, Any] = {
+            name: moved(part, device) if isinstance(part, Tensor) else part.to(device)
+            for name, part in vars(self).items()
+            if hasattr(part, "to")
+        }
+        return replace(self, **parts)
 
     def to_pandas(self) -> pandas.DataFrame:
         """A row for each edge, strongest first."""

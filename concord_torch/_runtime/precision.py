@@ -5,8 +5,12 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
+from torch import Tensor
+
+WITHOUT_FLOAT64 = {"mps"}  # Apple's GPUs
 
 _lock = threading.Lock()
 _holders = 0
@@ -39,25 +43,48 @@ def solving(device: torch.device) -> Iterator[None]:
 
 
 def _force_ieee_products() -> Callable[[], None] | None:
-    # From torch 2.9 each backend has its own switch, beside the older common one.
-    switches = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
-    own = [(s, s.fp32_precision) for s in switches if s and hasattr(s, "fp32_precision")]
     try:
         common = torch.get_float32_matmul_precision()
     except RuntimeError:  # raised when the caller has used the newer switches
         common = "highest"
-    if common == "highest" and all(value in ("none", "ieee") for _, value in own):
+    # From torch 2.9 each backend has its own switch, beside the older common one.
+    switches = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+    own: list[Any] = [switch for switch in switches if hasattr(switch, "fp32_precision")]
+    if common == "highest" and all(switch.fp32_precision in ("none", "ieee") for switch in own):
         return None
-    torch.set_float32_matmul_precision("highest")
+    before = _as_they_were_set(own)
+    if common != "highest":
+        torch.set_float32_matmul_precision("highest")
+    for switch in own:
+        switch.fp32_precision = "ieee"
 
     def restore() -> None:
-        torch.set_float32_matmul_precision(common)
-        for switch, value in own:
+        if common != "highest":
+            torch.set_float32_matmul_precision(common)
+        for switch, value in zip(own, before):
             switch.fp32_precision = value
 
     return restore
 
 
+def _as_they_were_set(switches: list[Any]) -> list[str]:
+    """A switch left at "none" reads as its parent, and would stop following it if set to that."""
+    parents: tuple[Any, ...] = (
+        (torch.backends, torch.backends.cudnn, torch.backends.mkldnn) if switches else ()
+    )
+    with contextlib.ExitStack() as undo:
+        for parent in parents:
+            undo.callback(setattr, parent, "fp32_precision", parent.fp32_precision)
+            parent.fp32_precision = "none"
+        return [switch.fp32_precision for switch in switches]
+
+
 def widest_dtype(device: torch.device) -> torch.dtype:
-    """The type for long sums. Apple's GPUs have no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    """The type for long sums."""
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
+def moved(tensor: Tensor, device: torch.device | str) -> Tensor:
+    """``tensor.to(device)``, in float32 if the device has nothing wider."""
+    is_wide = tensor.dtype == torch.float64
+    return (tensor.to(widest_dtype(torch.device(device))) if is_wide else tensor).to(device)

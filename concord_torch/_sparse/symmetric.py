@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.diagnostics import Name
+from .._runtime.precision import moved
 from .pattern import Pattern
 
 
@@ -75,14 +76,14 @@ class Symmetric(NamedTuple):
         """Node ``k`` of the result is node ``order[k]`` of this."""
         place, nodes = order.argsort(), self.pattern.nodes
         ends = place[self.pattern.first], place[self.pattern.second]
-        moved = Pattern(nodes, torch.minimum(*ends), torch.maximum(*ends))
-        rank = moved.keys.argsort()
+        pairs = Pattern(nodes, torch.minimum(*ends), torch.maximum(*ends))
+        rank = pairs.keys.argsort()
         return Symmetric(
-            moved.take(rank), torch.cat([self.diagonal[order], self.off_diagonal[rank]])
+            pairs.take(rank), torch.cat([self.diagonal[order], self.off_diagonal[rank]])
         )
 
     def to(self, device: torch.device | str) -> Symmetric:
-        return Symmetric(self.pattern.to(device), self.values.to(device))
+        return Symmetric(self.pattern.to(device), moved(self.values, device))
 
     def ranked_edges(
         self, names: Sequence[Name] | None, count: int | None = None
