@@ -28,11 +28,14 @@ def fuse_threshold(pull: Tensor, fuse: float) -> Tensor:
     It keeps the order, in which the penalty is linear. What remains is isotonic regression.
     """
     count = len(pull)
+    if count == 2:
+        return pull - (pull - pull.mean(dim=0)).clamp(-fuse, fuse)
     ranked, order = pull.sort(dim=0)
+    adding = pull.new_ones(count, count).tril_()  # a cumsum would not be deterministic on CUDA
     result = torch.full_like(pull, -torch.inf)
     for low in range(count):
         sizes = torch.arange(1, count - low + 1, device=pull.device, dtype=pull.dtype)[:, None]
-        means = ranked[low:].cumsum(0) / sizes - fuse * (2 * low + sizes - count)
+        means = adding[low:, low:] @ ranked[low:] / sizes - fuse * (2 * low + sizes - count)
         result[low:] = torch.maximum(result[low:], means.flip(0).cummin(0).values.flip(0))
     return torch.empty_like(pull).scatter_(0, order, result)
 

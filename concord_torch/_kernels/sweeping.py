@@ -47,7 +47,8 @@ def extrapolate(trail: Tensor, unpenalised: int) -> Tensor:
     gram = steps @ steps.T
     gram.diagonal().mul_(1 + 1e-10)
     mix = torch.linalg.solve_ex(gram, gram.new_ones(len(gram))).result
-    earlier = (mix / mix.sum()).cumsum(0)[:-1]
+    # Not cumsum, which torch 2.5 refuses for floats on CUDA when asked to be deterministic.
+    earlier = (mix / mix.sum()).expand(len(mix) - 1, -1).tril().sum(dim=1)
     guess = (trail[-1] - earlier @ steps[1:]).to(trail.dtype)
     # The model behind the extrapolation holds only while no edge changes its sign.
     guess[unpenalised:].masked_fill_(guess[unpenalised:] * trail[-1, unpenalised:] <= 0, 0)
