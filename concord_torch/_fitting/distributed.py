@@ -20,6 +20,7 @@ from .._kernels.plain import keep_best
 from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.scan import Findings, Request, Scanner, Tiles
+from .._runtime import collectives
 from .._sparse import Symmetric
 from .fingerprint import same_sketch, sketch
 
@@ -79,7 +80,7 @@ def align(form: Form, group: dist.ProcessGroup) -> None:
             )
     if not _is_identical(group, form.stacked):
         for tensor in (form.stacked, form.variance):
-            dist.broadcast(tensor, dist.get_global_rank(group, 0), group)
+            collectives.overwrite_with_first(tensor, group)
 
 
 class SharedScanner(Scanner):
@@ -103,21 +104,13 @@ class SharedScanner(Scanner):
         nodes, length = shortlists.scores.shape
         scores, partners = map(self._gather_own_slice, shortlists)
         best = keep_best(scores, partners, length)
-        return Shortlists(*(self._join_slices(part.contiguous())[:nodes] for part in best))
+        return Shortlists(
+            *(collectives.joined(part.contiguous(), self._group)[:nodes] for part in best)
+        )
 
     def _gather_own_slice(self, table: Tensor) -> Tensor:
         padding = table.new_zeros((-len(table) % self._size, table.shape[1]))
-        slices = torch.cat([table, padding]).chunk(self._size)
-        received = [torch.empty_like(part) for part in slices]
-        for owner, part in enumerate(slices):
-            into = received if owner == self._rank else None
-            dist.gather(part, into, dist.get_global_rank(self._group, owner), self._group)
-        return torch.cat(received, dim=1)
-
-    def _join_slices(self, own: Tensor) -> Tensor:
-        slices = [torch.empty_like(own) for _ in range(self._size)]
-        dist.all_gather(slices, own, self._group)
-        return torch.cat(slices)
+        return torch.cat(collectives.exchanged(torch.cat([table, padding]), self._group), dim=1)
 
 
 def _gather(group: dist.ProcessGroup, value: object) -> list[Any]:

@@ -9,7 +9,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._kernels.gram import gram
-from .._runtime.precision import widest_dtype
+from .._runtime import collectives
+from .._runtime.precision import moved, widest_dtype
 from .standardize import Columns
 
 
@@ -30,33 +31,50 @@ class Moments(NamedTuple):
         return cls(0.0, zeros[0], zeros[1:])
 
     def to(self, device: torch.device) -> Moments:
-        return Moments(self.weight, self.mean.to(device), self.covariance.to(device))
+        return Moments(self.weight, moved(self.mean, device), moved(self.covariance, device))
 
     def is_finite(self) -> bool:
         return bool(self.covariance.diagonal().isfinite().all())
 
+    def on_device(self) -> DeviceMoments:
+        return DeviceMoments(self.mean.new_full((), self.weight), self.mean, self.covariance)
+
     def merged(self, other: Moments) -> Moments:
-        """Chan's update. It subtracts no large sums, and keeps a constant column at exactly 0."""
         if self.weight == 0 or other.weight == 0:
             return self if self.weight else other
-        weight = self.weight + other.weight
-        share, gap = other.weight / weight, other.mean - self.mean
-        within = torch.lerp(self.covariance, other.covariance, share)
-        between = share * (1 - share) * torch.outer(gap, gap)
-        return Moments(weight, self.mean + share * gap, within + between)
+        return Moments(self.weight + other.weight, *self.on_device().merged(other.on_device())[1:])
 
     def merged_across(self, group: dist.ProcessGroup | None) -> Moments:
+        return self.on_device().merged_across(group).read()
+
+
+class DeviceMoments(NamedTuple):
+    """The same, with no value on the host, so that nothing here waits for a GPU."""
+
+    weight: Tensor
+    mean: Tensor
+    covariance: Tensor
+
+    def read(self) -> Moments:
+        return Moments(float(self.weight), self.mean, self.covariance)
+
+    def merged(self, other: DeviceMoments) -> DeviceMoments:
+        """Chan's update. It subtracts no large sums, and keeps a constant column at exactly 0."""
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share = (other.weight / weight).nan_to_num()
+        within = torch.lerp(self.covariance, other.covariance, share)
+        covariance = torch.addr(within, gap * (share - share * share), gap)
+        return DeviceMoments(weight, torch.lerp(self.mean, other.mean, share), covariance)
+
+    def merged_across(self, group: dist.ProcessGroup | None) -> DeviceMoments:
         """The moments of all ranks' rows. Every rank must call it, even one with no rows."""
         # Gaps from a common origin are small, and exactly 0 for a constant column.
-        origin = self.mean.clone() if self.weight else torch.full_like(self.mean, -torch.inf)
-        dist.all_reduce(origin, dist.ReduceOp.MAX, group)
-        gap = self.mean - origin if self.weight else torch.zeros_like(origin)
-        sums = self.weight * torch.cat([gap.new_ones(1), gap])
-        dist.all_reduce(sums, group=group)
-        weight = float(sums[0])
-        if weight == 0:
-            return self
-        shift = sums[1:] / weight
-        spread = torch.addr(self.covariance, gap - shift, gap - shift) * (self.weight / weight)
-        dist.all_reduce(spread, group=group)
-        return Moments(weight, origin + shift, spread)
+        has_rows = self.weight > 0
+        origin = collectives.largest(torch.where(has_rows, self.mean, -torch.inf), group)
+        origin = origin.masked_fill(origin == -torch.inf, 0)
+        gap = torch.where(has_rows, self.mean - origin, 0)
+        sums = collectives.summed(self.weight * torch.cat([gap.new_ones(1), gap]), group)
+        divisor = torch.where(sums[0] > 0, sums[0], 1)
+        shift = sums[1:] / divisor
+        spread = torch.addr(self.covariance, gap - shift, gap - shift) * (self.weight / divisor)
+        return DeviceMoments(sums[0], origin + shift, collectives.summed(spread, group))
