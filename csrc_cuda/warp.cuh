@@ -33,9 +33,19 @@ __device__ T warp_dot(const T* a, const T* b, int64_t length) {
   return warp_sum(total);
 }
 
+// A store may alias the next load, so the loads of several elements are written out first. They
+// are then all in flight at once.
 template <typename T>
 __device__ void warp_axpy(T* target, T factor, const T* source, int64_t length) {
-  for (int64_t k = lane(); k < length; k += kWarp) target[k] += factor * source[k];
+  constexpr int kAtOnce = 4;
+  int64_t k = lane();
+  for (; k + (kAtOnce - 1) * kWarp < length; k += kAtOnce * kWarp) {
+    T sums[kAtOnce];
+    for (int u = 0; u < kAtOnce; ++u)
+      sums[u] = target[k + u * kWarp] + factor * source[k + u * kWarp];
+    for (int u = 0; u < kAtOnce; ++u) target[k + u * kWarp] = sums[u];
+  }
+  for (; k < length; k += kWarp) target[k] += factor * source[k];
 }
 
 // The warps that share a problem, and their barrier: those of one block, or of the whole grid.
