@@ -98,7 +98,8 @@ class Fitter:
 
     def _solver_settings(self, **extra: Any) -> Settings:
         scope = self.method.scope_for(self.form, self.options.working_set)
-        return Settings(self.tol, self.max_iter, scope, self.scanner, **extra)
+        is_open = self.method.solver.is_automatic and self.options.working_set
+        return Settings(self.tol, self.max_iter, scope, self.scanner, may_be_dense=is_open, **extra)
 
     def _solve(self, lam: float | Tensor, start: Symmetric | None, settings: Settings) -> Solution:
         inner = self.method.solver.inner(self.options.step)

@@ -27,6 +27,7 @@ class Evaluation(NamedTuple):
 
 class Backend(ABC):
     name: str
+    is_compiled = True
     has_serial_sweep = False  # whether one edge at a time is a fast way to sweep
     can_screen = False  # whether descend picks its own working set from all pairs, if asked to
 

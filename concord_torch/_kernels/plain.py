@@ -15,6 +15,7 @@ GATHERED_ENTRIES = 1 << 21
 
 class PlainBackend(SweepingBackend):
     name = "plain torch"
+    is_compiled = False
 
     def multiply(self, rows: Rows, omega: Symmetric, out: Tensor | None = None) -> Tensor:
         if rows.basis.device.type in ("cpu", "cuda"):

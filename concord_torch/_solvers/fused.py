@@ -13,7 +13,7 @@ from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
 from .._problem.problem import Problem
 from .._problem.scan import Request
 from .._sparse import Pattern, Symmetric
-from . import safeguards
+from . import dense, safeguards
 from .solution import Round, Settings, Solution
 from .working_set import LOOSENESS, SHORTLIST, precision_diagonal
 
@@ -30,10 +30,15 @@ def solve(problem: Problem, fuse: float, settings: Settings) -> tuple[Solution, 
     """The solution, whose rounds hold each condition's own Q, and the joint objective."""
     count, p = problem.form.problems, problem.form.p
     safeguards.check_has_minimum(problem)
+    start, n_iter = problem.empty_graph(), 0
+    if dense.suits(problem):
+        start, n_iter = dense.solve(problem, start, settings.tol / 2, settings.max_iter, fuse)
+    pattern = Pattern.from_pairs(p, start.pattern.first % p, start.pattern.second % p)
+    parts = start.at(pattern.repeated(count)).tensor_split([count * p])
+    values = torch.cat([part.view(count, len(part) // count) for part in parts], dim=1)
     nothing = Pattern.empty(p, problem.form.device)
-    values = problem.empty_graph().diagonal.view(count, p)
-    point = _widened(problem, fuse, nothing, values, problem.penalty.free or nothing)
-    rounds, n_iter, stall = [], 0, safeguards.StallDetector()
+    point = _widened(problem, fuse, pattern, values, problem.penalty.free or nothing)
+    rounds, stall = [], safeguards.StallDetector()
     while True:
         pattern, evaluation = point.blocks.pattern, point.evaluation
         omega = point.blocks.stacked(point.values)

@@ -5,6 +5,7 @@ A regression is a star: the response in the centre with a fixed diagonal, and le
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,11 +14,13 @@ from torch import Tensor
 
 from .._kernels import backend_for, rules
 from .._kernels.gram import gram
-from .._kernels.operands import DiagonalKind, Nodes, Rows, Rules, Task
+from .._kernels.operands import DiagonalKind, Nodes, PenaltyKind, Rows, Rules, Task
 from .._sparse import Pattern
 from .coordinate import CoordinateDescent
 from .safeguards import StallDetector
 from .working_set import SHORTLIST
+
+STEPS_PER_SOLVE, MOST_STEPS = 2, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +49,55 @@ class Regression:
                 return coef, kkt
             size, worst = outside.topk(min(max(SHORTLIST, len(held)), len(coef)))
             active = torch.cat([held, worst[size > 0]])
+            limits = self.tol / 2, self.max_iter - sweeps
+            backend = backend_for(coef.device)
+            if not backend.is_compiled:
+                coef[active], steps = self._densely(active, coef[active], lam, shape, *limits)
+                sweeps += steps
+                continue
             task = self._star(active, lams[active], shape)
             values = torch.cat([coef.new_ones(len(active) + 1), -coef[active]])
-            done = CoordinateDescent(coloured=False)(
-                backend_for(coef.device), task, values, self.tol / 2, self.max_iter - sweeps
-            )
+            done = CoordinateDescent(coloured=False)(backend, task, values, *limits)
             coef[active], sweeps = 0 - done.values[len(active) + 1 :], sweeps + done.steps
+
+    def _densely(
+        self, active: Tensor, coef: Tensor, lam: float, shape: Rules, tol: float, max_steps: int
+    ) -> tuple[Tensor, int]:
+        """Proximal steps on all of ``active`` at once, as plain torch is slow one at a time.
+
+        The penalty is linear or quadratic on each piece, so once every coefficient is on its
+        final piece, one linear solve ends it. That is tried after every few steps.
+        """
+        columns, lams = self.columns[active], torch.full_like(coef, lam)
+        products, target = columns @ columns.T, columns @ self.response
+        curvature = products.abs().sum(dim=1).clamp(min=1)  # its diagonal matrix bounds products
+        steps, bend = 0, {PenaltyKind.MCP: shape.gamma, PenaltyKind.SCAD: shape.gamma - 1}
+
+        def cost(x: Tensor) -> Tensor:
+            return x @ (products @ x / 2 - target) + rules.penalty_value(x.abs(), lams, shape).sum()
+
+        while True:
+            for _ in range(count := min(STEPS_PER_SOLVE, max_steps - steps)):
+                pull = torch.addmv(torch.addcmul(target, curvature, coef), products, coef, alpha=-1)
+                coef = rules.threshold(pull, curvature, lams, shape)
+            slope, is_held = rules.penalty_slope(coef.abs(), lams, shape), coef != 0
+            gradient = (products @ coef - target + slope.copysign(coef)) * is_held
+            concavity = ((slope > 0) & (slope < lams)) / bend.get(shape.penalty, math.inf)
+            hessian = (
+                products * is_held * is_held[:, None]
+                + (~is_held * 1.0 - concavity * is_held).diag()
+            )
+            factor, failure = torch.linalg.cholesky_ex(hessian)
+            move = torch.cholesky_solve(gradient[:, None], factor)[:, 0].nan_to_num() * (
+                failure == 0
+            )
+            # It stops where the first coefficient reaches zero.
+            reach = torch.where(coef * move > 0, coef / move, 1).min().clamp(max=1)
+            guess = coef - reach * move
+            coef, steps = torch.where(cost(guess) <= cost(coef), guess, coef), steps + count
+            kkt = rules.edge_residual(coef, products @ coef - target, lams, shape).max()
+            if not kkt > tol or steps >= min(max_steps, MOST_STEPS):
+                return coef, steps
 
     @cached_property
     def _gram(self) -> Tensor | None:

@@ -46,6 +46,7 @@ class Settings:
     scanner: Scanner = field(default_factory=Scanner)
     observe: Callable[[Symmetric, list[Round]], None] = lambda omega, rounds: None
     earlier_rounds: tuple[Round, ...] = ()  # of a fit that is being resumed
+    may_be_dense: bool = False  # the choice of method is ours
     next_lam: float | None = None  # on a path, the last scan also looks ahead to this
 
     @property

@@ -12,7 +12,7 @@ from .._kernels.operands import DiagonalKind, PenaltyKind, Progress, Task
 from .._problem.problem import Problem
 from .._problem.scan import Findings, Request
 from .._sparse import Pattern, Symmetric
-from . import safeguards
+from . import dense, safeguards
 from .solution import Round, Scope, Settings, Solution
 
 SHORTLIST = 16  # candidates kept for each node by a scan
@@ -37,6 +37,9 @@ def solve(
     n_iter = rounds[-1].n_iter if rounds else 0
     # A warm start is mostly right about its edges, so settling them first saves a scan.
     target = settings.tol if start is not None and len(omega.pattern) else None
+    if settings.may_be_dense and dense.suits(problem):
+        omega, steps = dense.solve(problem, omega, 0.9 * settings.tol, settings.max_iter - n_iter)
+        omega, n_iter, target = _first_working_set(problem, omega, settings), n_iter + steps, None
     state, stall = None, safeguards.StallDetector()
     while True:
         task = problem.restricted_to(omega.pattern, settings.scope is Scope.SCREENED)

@@ -1,0 +1,92 @@
+"""Solves on all pairs by dense products, for devices that run no compiled kernels.
+
+A sweep in plain torch takes thousands of tiny operations, and a step here about fifteen large ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._kernels.fused import fuse_threshold
+from .._kernels.operands import DiagonalKind, PenaltyKind
+from .._problem.problem import Problem
+from .._runtime import memory
+from .._sparse import Pattern, Symmetric
+from .momentum import Momentum
+
+LARGEST_P = {"cpu": 1024}  # a step costs p³, and a sweep only the edges times p
+LARGEST_P_ON_A_GPU = 4096
+MATRICES = 20
+FIRST_CHECK, PATIENCE = 16, 8
+
+
+def suits(problem: Problem) -> bool:
+    form = problem.form
+    is_convex = problem.rules[:2] == (PenaltyKind.L1, DiagonalKind.CONCORD)
+    is_small = form.p <= LARGEST_P.get(form.device.type, LARGEST_P_ON_A_GPU)
+    needed = MATRICES * form.nodes * form.p * form.dtype.itemsize
+    return (
+        is_convex and is_small and not form.backend.is_compiled and memory.fits(needed, form.device)
+    )
+
+
+def solve(
+    problem: Problem, start: Symmetric, tol: float, max_steps: int, fuse: float | None = None
+) -> tuple[Symmetric, int]:
+    """As near to the minimiser as it gets, and the steps taken. The caller checks the result."""
+    form, p = problem.form, problem.form.p
+    every = torch.arange(form.nodes, device=form.device).view(-1, p)
+    negated = -(form.stacked if form.rows.is_covariance else form.blocks(every))
+    negated.diagonal(dim1=1, dim2=2).sub_(problem.nodes.shift.view(-1, p))
+    row, column = start.pattern.entries
+    omega = negated.new_zeros(form.nodes, p).index_put_((row, column % p), start.mirrored())
+    omega, least = omega.view_as(negated), problem.nodes.curvature.view(-1, p)
+    descent = Momentum(
+        lambda matrix: matrix @ negated,
+        _bounds(problem, negated),
+        omega,
+        omega @ negated,
+        least if fuse is None else least.amax(dim=0),
+        tied=fuse is not None,
+        couple=None if fuse is None else _coupling(fuse),
+    )
+    best, lowest, idle = omega, math.inf, 0
+    while descent.steps < max_steps and lowest > tol and idle < PATIENCE:
+        count = min(max(FIRST_CHECK, descent.steps // 4), 100, max_steps - descent.steps)
+        omega = descent.advance(count)
+        move = descent.ahead - omega
+        # The step, less what it changed in the gradient, is a subgradient at the new point.
+        change = move @ negated
+        residual = torch.addcmul(change + change.mT, descent.scale, move).abs().max() / 2
+        kkt, uphill = torch.stack([residual, (move * (omega - descent.older)).sum()]).tolist()
+        if not math.isfinite(kkt):
+            break
+        if uphill > 0:
+            descent.restart()
+        if kkt < lowest:
+            descent.rescale(0.8)
+        best, lowest, idle = (omega, kkt, 0) if kkt < lowest else (best, lowest, idle + 1)
+    first, second = best.triu(1).flatten(0, 1).nonzero().T
+    values = torch.cat([best.diagonal(dim1=1, dim2=2).flatten(), best.flatten(0, 1)[first, second]])
+    return Symmetric(
+        Pattern(form.nodes, first.contiguous(), first // p * p + second), values
+    ), descent.steps
+
+
+def _bounds(problem: Problem, like: Tensor) -> Tensor:
+    penalty, p = problem.penalty, problem.form.p
+    bounds = torch.zeros_like(like).add_(penalty.lam, alpha=2)
+    for listed, value in ((penalty.free, 0.0), (penalty.forbidden, math.inf)):
+        if listed is not None:
+            row, column = listed.entries
+            bounds.view(-1, p).index_put_((row, column % p), like.new_full((), value))
+    bounds.diagonal(dim1=1, dim2=2).zero_()
+    return bounds
+
+
+def _coupling(fuse: float) -> Callable[[Tensor], Tensor]:
+    return lambda pulled: fuse_threshold(pulled.flatten(1), 2 * fuse).view_as(pulled)
