@@ -72,16 +72,29 @@ def _path(old: State) -> State:
 
 def _regularizer(old: State) -> State:
     old.pop("_group")  # a process group could never be pickled
-    return {"_group": None, "tol": old.pop("_options").tol}
+    allowed, running = old["allowed"], old["_modules"].get("running")
+    if running is not None:  # whose shape is not fixed, as n_features did not exist
+        vars(running)["_is_aside"] = True
+    new = {"_graph": old.pop("graph"), "_unfitted": None, "steps": None}
+    size = None if allowed is None else len(allowed)
+    return {**new, "n_features": size, "_group": None, "tol": old.pop("_options").tol}
+
+
+def _running(old: State) -> State:
+    new = {"_size": 0, "_is_aside": False, "_untracked": []}
+    return {**new, "_moments": tuple(part.clone() for part in old["_moments"].on_device())}
 
 
 def _callback(old: State) -> State:
     collectors = {name: vars(one) for name, one in old["_collectors"].items()}
     return {
+        "_is_alone": True,
+        "_has_resumed": False,
+        "_labels": {},
         "_collectors": {
             name: (one["_feature_dim"], one["_running"], one["_waiting"], one["_p"])
             for name, one in collectors.items()
-        }
+        },
     }
 
 
@@ -90,7 +103,7 @@ _CHANGES: dict[str, Callable[[State], State]] = {
     "Graph": _graph,
     "GraphLogger": _callback,
     "Path": _path,
-    "RunningCovariance": lambda old: {"_moments": tuple(old["_moments"])},
+    "RunningCovariance": _running,
     "Sample": lambda old: {"_truth": old["_truth"].arrays()},
     "Stability": lambda old: {"_shares": old["_shares"].arrays()},
 }

@@ -27,8 +27,8 @@ def real_data():
 
     @functools.cache
     def read(name):
-        if name == "embeddings":
-            return np.load(DATA / "embeddings.npy").astype(np.float64)
+        if (DATA / f"{name}.npy").exists():
+            return np.load(DATA / f"{name}.npy").astype(np.float64)
         if name == "leukemia-4433":
             return read("leukemia").iloc[:, :4433]
         return pd.read_csv(next(DATA.glob(f"{name}.csv*")))

@@ -77,7 +77,12 @@ def bad_input_on_one_rank(group, folder):
 
 
 def regularizer_under_ddp(group, folder):
-    for options in ({}, {"mode": "l1"}, {"decay": 0.9, "allowed": torch.eye(9).bool().flip(0)}):
+    for options in (
+        {},
+        {"mode": "l1"},
+        {"steps": 4, "decay": 0.9},
+        {"decay": 0.9, "allowed": torch.eye(9).bool().flip(0)},
+    ):
         models = []
         for sync in (True, False):
             torch.manual_seed(0)

@@ -55,11 +55,13 @@ def test_zero_when_every_edge_is_allowed(mode):
 
 
 def test_scale_does_not_matter():
-    scale = 10.0 ** torch.tensor([-20, -5, 0, 0, 5, 20])
-    (plain, slope), (scaled, steep) = (
-        value_and_gradient(ConcordRegularizer(0.1), z) for z in (Z.float(), Z.float() * scale)
-    )
-    torch.testing.assert_close((plain, slope), (scaled, steep * scale), atol=1e-4, rtol=0)
+    plain, slope = value_and_gradient(ConcordRegularizer(0.1), Z.float())
+    extremes = 10.0 ** torch.tensor([-20, -5, 0, 0, 5, 20])
+    torch.testing.assert_close(ConcordRegularizer(0.1)(Z.float() * extremes), plain)
+    for size in 1e-20, 1e20:
+        scale = size * torch.tensor([0.3, 0.5, 1, 1, 9, 90])
+        _, steep = value_and_gradient(ConcordRegularizer(0.1), Z.float() * scale)
+        torch.testing.assert_close(steep * scale, slope, atol=1e-4, rtol=0)
 
 
 def test_it_starts_from_the_last_step():

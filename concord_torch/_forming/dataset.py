@@ -76,17 +76,23 @@ def from_table(table: Table, options: Options) -> Dataset:
     entries = problems * (n * p + 2 * p * p if as_covariance else 6 * n * p)
     what = f"a fit of {n:,} samples by {p:,} variables"
     memory.require(entries * dtype.itemsize, values.device, what, LESS_DATA)
-    unit, _, deviation = checked_columns(values.reshape(problems, n, p), dtype, table.names)
-    is_live = (deviation > 0).to(dtype)
-    if as_covariance:
-        with full_precision(values.device):
+    columns = checked_columns(values.reshape(problems, n, p), dtype, table.names)
+    form, scale = form_of(columns, options)
+    return Dataset(form, scale, n, table.names, values.ndim == 3, table.values, raw=table.raw)
+
+
+def form_of(columns: Columns, options: Options) -> tuple[Form, Tensor]:
+    """Of a batch of standardised tables, with what each column was divided by."""
+    unit, _, deviation = columns
+    is_live = (deviation > 0).to(unit.dtype)
+    if _prefers_covariance(unit.shape[1], unit.shape[2], options):
+        with full_precision(unit.device):
             correlation = gram(unit)
         correlation.diagonal(dim1=1, dim2=2).copy_(is_live)
         standardised: Form = CovarianceForm(correlation, is_live.flatten())
     else:
         standardised = DataForm(unit.mT.contiguous(), is_live.flatten())
-    form, scale = _in_requested_units(standardised, deviation, options)
-    return Dataset(form, scale, n, table.names, values.ndim == 3, table.values, raw=table.raw)
+    return _in_requested_units(standardised, deviation, options)
 
 
 def from_covariance(table: Table, n_samples: int | None, options: Options) -> Dataset:

@@ -13,7 +13,7 @@ from .._storage.archive import write_archive
 from .._storage.atomic import PathLike
 from .._storage.pickling import State, current, versioned
 from .estimate import Estimate
-from .network import Network
+from .network import Network, estimate_of
 
 FILE_VERSION = 1
 FACTS = (
@@ -47,19 +47,17 @@ class Graph(Network):
 
     def save(self, path: PathLike) -> None:
         """Write the graph atomically, for ``concord_torch.load``."""
-        write_archive(path, "graph", FILE_VERSION, self._contents())
+        write_archive(path, "graph", FILE_VERSION, contents_of(self))
 
     def __getstate__(self) -> State:
-        return versioned(self._contents())
+        return versioned(contents_of(self))
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(vars(graph_from(current("Graph", state))))
 
-    def _contents(self) -> dict[str, Any]:
-        return {
-            **{name: getattr(self, name) for name in (*FACTS, "lam")},
-            **self._estimate.arrays(),
-        }
+
+def contents_of(graph: Graph) -> dict[str, Any]:
+    return {name: getattr(graph, name) for name in (*FACTS, "lam")} | estimate_of(graph).arrays()
 
 
 def graph_from(contents: Mapping[str, Any]) -> Graph:

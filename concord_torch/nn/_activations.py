@@ -7,36 +7,82 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.utils.module_tracker import ModuleTracker
 
 from .._forming.moments import Moments
 from .._forming.standardize import unit_columns
 from .._input.tables import working_dtype
 from .._runtime.precision import full_precision, solving
 
+_TRACKER = ModuleTracker()
+FAINT = 1e-2  # a unit is nearly dead below this share of the deviations' upper quartile
+
 
 def as_rows(z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = None) -> Tensor:
     """Every position outside ``feature_dim`` is a sample, unless the mask is False or 0 there."""
+    if isinstance(z, Tensor) and z.is_nested:  # its padding is gone, so the mask is cut to match
+        parts = [part[None] for part in z.unbind()]
+        masks = [
+            None if mask is None else mask[k, None, : part.shape[1]] for k, part in enumerate(parts)
+        ]
+        return torch.cat([as_rows(*both, feature_dim, p) for both in zip(parts, masks)])
+    rows, is_kept = as_padded_rows(z, mask, feature_dim, p)
+    return rows if is_kept is None else rows[is_kept]
+
+
+def as_padded_rows(
+    z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """All the rows, and which of them count. The shapes do not depend on the mask's values."""
     if not isinstance(z, Tensor) or z.is_complex():
         raise TypeError(f"the features must be a real tensor, not {type(z).__name__}")
+    if z.is_nested:
+        return as_rows(z, mask, feature_dim, p), None
     if z.ndim < 2 or not -z.ndim <= feature_dim < z.ndim or not z.shape[feature_dim]:
         raise ValueError(
             f"features of shape {tuple(z.shape)} need a dimension of samples, and one of features "
             f"at feature_dim={feature_dim}"
         )
-    moved = z.movedim(feature_dim, -1)
+    is_pooled = feature_dim == -1 and z.ndim > 3 and all(size == 1 for size in z.shape[2:])
+    moved = z.flatten(1) if is_pooled else z.movedim(feature_dim, -1)
     if p is not None and moved.shape[-1] != p:
         raise ValueError(
             f"expected {p} features, and shape {tuple(z.shape)} has {moved.shape[-1]} at "
             f"feature_dim={feature_dim}. Check feature_dim, and use one module for each layer."
         )
-    if mask is None:
-        return moved.flatten(0, -2).to(working_dtype(z))
-    if mask.shape != moved.shape[:-1]:
+    if mask is not None and mask.shape != moved.shape[:-1]:
         raise ValueError(
             f"the mask must have shape {tuple(moved.shape[:-1])}, that of the features without "
             f"feature_dim, not {tuple(mask.shape)}"
         )
-    return moved[mask.to(z.device) != 0].to(working_dtype(z))
+    is_kept = None if mask is None else mask.to(z.device).flatten() != 0
+    return moved.flatten(0, -2).to(working_dtype(z)), is_kept
+
+
+def doubt_of_one_feature(z: Tensor, rows: Tensor, feature_dim: int) -> str | None:
+    """One feature has no edges, which is unlikely to be what a larger tensor was meant to give."""
+    if rows.shape[1] > 1 or z.is_nested or all(size == 1 for size in z.shape[1:]):
+        return None
+    return (
+        f"shape {tuple(z.shape)} has a single feature at feature_dim={feature_dim}, so no edges. "
+        "For (batch, channels, ...), pass feature_dim=1."
+    )
+
+
+def is_recomputing() -> bool:
+    """Activation checkpointing runs a forward pass again, during the backward one."""
+    return not torch.compiler.is_compiling() and _TRACKER.is_bw
+
+
+def gradient_scale(deviation: Tensor) -> Tensor:
+    """One over each unit's deviation, but fading to 0 for units that are nearly dead.
+
+    Correlations ignore scale, so the true gradient of a unit grows without bound as it dies, and
+    would leave nothing for the others.
+    """
+    place = deviation.count_nonzero()[None] // 4
+    share = deviation / (FAINT * deviation.sort(descending=True).values[place])
+    return (share.clamp(max=1) ** 4 / deviation).nan_to_num(0, 0)
 
 
 def moments_of(rows: Tensor) -> Moments:
@@ -55,6 +101,11 @@ def tracked(correlation: Tensor, rows: Tensor, total: Moments, ranks: int = 1) -
     return _Correlation.apply(rows, correlation, total, ranks)
 
 
+def with_gradient(rows: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
+    """The value, as a function of the rows that has this gradient."""
+    return _KnownGradient.apply(rows, value, gradient)
+
+
 def not_finite(rows: Tensor) -> Tensor:
     """A loss whose gradients are NaN too, so that GradScaler skips the step."""
     return rows.sum() * torch.nan
@@ -71,7 +122,8 @@ class _Correlation(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
         (rows,), total = ctx.saved_tensors, ctx.total
-        factor = total.covariance.diagonal().rsqrt().to(rows.dtype).nan_to_num(posinf=0)
+        deviation = total.covariance.diagonal().sqrt()
+        factor = deviation.reciprocal().to(rows.dtype).nan_to_num(posinf=0)
         # Nothing flows through the mean, which minimises the sum of squares. What flows through
         # the deviations is taken off the diagonal.
         weights = upstream + upstream.T
@@ -79,4 +131,32 @@ class _Correlation(torch.autograd.Function):
         standardised = (rows - total.mean.to(rows.dtype)).mul_(factor)
         with full_precision(rows.device):
             gradient = standardised @ weights
-        return gradient.mul_(factor * (ctx.ranks / total.weight)), None, None, None
+        scale = gradient_scale(deviation) * (ctx.ranks / total.weight)
+        return gradient.mul_(scale.to(rows.dtype)), None, None, None
+
+
+class _KnownGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
+        ctx.gradient = gradient  # not saved the usual way, or checkpointing would compute it again
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        if torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            return (
+                _FirstOrderOnly.apply(ctx.gradient.detach().requires_grad_()) * upstream,
+                None,
+                None,
+            )
+        return ctx.gradient * upstream, None, None
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        raise RuntimeError("the regulariser has no second derivative; leave it out of that term")

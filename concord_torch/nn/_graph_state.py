@@ -1,4 +1,4 @@
-"""A graph as a few tensors of fixed shape, which is what tools expect of a state dict."""
+"""Reads the graph from a regulariser's state dict of version 1."""
 
 from __future__ import annotations
 
@@ -6,25 +6,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._results.estimate import Estimate
 from .._results.graph import Graph
-from .._results.network import estimate_of
 from .._sparse import Symmetric
 
 KEYS = ("omega", "precision_diagonal", "scale", "summary")
-
-
-def export(graph: Graph | None, device: torch.device) -> dict[str, Tensor]:
-    if graph is None:
-        return {key: torch.empty(0, device=device) for key in KEYS}
-    gap = math.nan if graph.duality_gap is None else graph.duality_gap
-    summary = [graph.lam, graph.objective, graph.kkt, gap, graph.settings["tol"]]
-    summary += [graph.n_iter, graph.n_samples or 0]
-    omega, diagonal, scale = estimate_of(graph)
-    return dict(zip(KEYS, (omega.dense(), diagonal, scale, scale.new_tensor(summary))))
 
 
 def restore(state: Mapping[str, Tensor], settings: dict[str, Any]) -> Graph | None:

@@ -3,29 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from .._fitting import implicit
 from .._fitting.fitter import Fitter
-from .._forming.dataset import from_moments
-from .._forming.moments import Moments
+from .._forming.dataset import Dataset, form_of, from_moments
+from .._forming.moments import DeviceMoments, Moments
+from .._forming.standardize import unit_columns
 from .._input import scalars
+from .._input.alignment import read_square
 from .._input.matrices import read_init
-from .._input.tables import as_table
 from .._input.types import Group, Matrix
 from .._methods.options import Options
-from .._results.graph import Graph
+from .._results.graph import Graph, contents_of, graph_from
 from .._results.network import estimate_of
 from .._runtime.names import public
-from .._runtime.precision import full_precision
-from .._sparse import Symmetric
+from .._runtime.precision import full_precision, widest_dtype
 from .._storage.pickling import State, current, versioned
 from . import _graph_state
-from ._activations import as_rows, moments_of, not_finite, tracked
-from ._running import RunningCovariance, blend
+from ._activations import (
+    as_padded_rows,
+    as_rows,
+    doubt_of_one_feature,
+    gradient_scale,
+    is_recomputing,
+    moments_of,
+    not_finite,
+    tracked,
+    with_gradient,
+)
+from ._bounded_gain import Batch, Standardised, bounded_gain
+from ._exact_gain import gain_gradient
+from ._running import blend, inner_covariance
 from ._state import GroupHandle, Stateful
 
 
@@ -45,6 +59,10 @@ class ConcordRegularizer(Stateful):
         sync: In training, use the rows of all ranks of ``group``, by default the whole world.
             Every rank must then call the module equally often, with any number of rows.
         tol: As for ``fit``.
+        steps: Bound the gain by this many dense steps, in place of solving for it. The work is
+            then fixed, waits for no device, and compiles whole. 8 is a good number.
+        n_features: With ``decay``, gives the state a fixed shape, which puts it in the state dict's
+            own entries, as sharded checkpoints need.
 
     >>> import torch
     >>> regularizer = ConcordRegularizer(lam=0.2)
@@ -54,6 +72,8 @@ class ConcordRegularizer(Stateful):
     >>> bool(regularizer(torch.stack([x, x**3], dim=1)) > 0), regularizer.graph.n_edges
     (True, 1)
     """
+
+    _former_keys = _graph_state.KEYS
 
     def __init__(
         self,
@@ -66,39 +86,61 @@ class ConcordRegularizer(Stateful):
         sync: bool = False,
         group: Group = None,
         tol: float | None = None,
+        steps: int | None = None,
+        n_features: int | None = None,
     ) -> None:
         super().__init__()
         self.lam = scalars.between("lam", lam, 0)
         self.allowed = None if allowed is None else _read_mask(allowed)
         self.mode = scalars.choice("mode", mode, ("gain", "l1"))
-        self.running = None if decay is None else RunningCovariance(decay=decay)
+        self.steps = None if steps is None else scalars.integer("steps", steps, 1)
+        if steps is not None and mode != "gain":
+            raise ValueError('steps goes with mode="gain"; leave out one of them')
+        self.n_features = (
+            None if n_features is None else scalars.integer("n_features", n_features, 1)
+        )
+        if self.allowed is not None:
+            if n_features not in (None, len(self.allowed)):
+                raise ValueError(f"allowed is for {len(self.allowed)} features, not {n_features}")
+            self.n_features = len(self.allowed)
+        self.running = None if decay is None else inner_covariance(decay, self.n_features)
         self.feature_dim, self.sync = feature_dim, scalars.flag("sync", sync)
         if group is not None and not sync:
             raise ValueError("group has no effect without sync=True; pass that too")
         self._group = None if group is None else GroupHandle(group)
         self.tol = None if tol is None else scalars.between("tol", tol, 0)
-        self.graph: Graph | None = None  # of the latest batch that had one
+        self._graph: Graph | None = None
+        self._unfitted: tuple[Tensor, ...] | None = None  # with steps, the latest batch's S
 
     def extra_repr(self) -> str:
-        return f"lam={self.lam}, mode={self.mode!r}, feature_dim={self.feature_dim}"
+        steps = "" if self.steps is None else f", steps={self.steps}"
+        return f"lam={self.lam}, mode={self.mode!r}, feature_dim={self.feature_dim}{steps}"
 
-    @torch.compiler.disable
+    @property
+    def graph(self) -> Graph | None:
+        """Of the latest batch that had one. With ``steps``, it is fitted when it is asked for."""
+        unfitted, self._unfitted = self._unfitted, None
+        if unfitted is not None and not unfitted[0].is_meta:
+            correlation, length, weight = unfitted
+            if weight >= 2 and correlation.isfinite().all() and length.isfinite().all():
+                deviation = length.to(widest_dtype(length.device)) / weight.sqrt()
+                covariance = correlation * torch.outer(deviation, deviation)
+                moments = Moments(float(weight), deviation, covariance)
+                self._fit(from_moments(moments, correlation.dtype, None, self._options))
+        return self._graph
+
+    @graph.setter
+    def graph(self, graph: Graph | None) -> None:
+        self._graph, self._unfitted = graph, None
+
     def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
         """``mask`` has the shape of ``z`` without its features, and is False or 0 at padding."""
-        rows = as_rows(z, mask, self.feature_dim, self._width())
-        self._device = rows.device
-        total, ranks = moments_of(rows), 1
-        if self.sync and self.training and dist.is_available() and dist.is_initialized():
-            group = self._group.group if self._group else None
-            total, ranks = total.merged_across(group), dist.get_world_size(group)
-        if not total.is_finite():
-            return not_finite(rows)
-        if self.running is not None and total.weight:
-            total = blend(self.running, total, keep=self.training)
-        if total.weight < 2:
-            return (rows * 0).sum()
-        with full_precision(rows.device):
-            return self._penalty(rows, total, ranks).to(rows.dtype)
+        if self.steps is None:
+            return self._exact(z, mask)
+        if z.is_meta:  # it has no autocast
+            return self._bounded(z, mask, self.steps)
+        with torch.autocast(z.device.type, enabled=False):
+            return self._bounded(z, mask, self.steps)
 
     def __getstate__(self) -> State:
         return versioned(super().__getstate__())
@@ -110,57 +152,154 @@ class ConcordRegularizer(Stateful):
     def _options(self) -> Options:
         return Options(tol=self.tol, progress=False)
 
+    @property
+    def _is_shared(self) -> bool:
+        return self.sync and self.training and dist.is_available() and dist.is_initialized()
+
     def _width(self) -> int | None:
-        if self.allowed is not None:
-            return len(self.allowed)
-        return None if self.running is None else self.running.n_features
+        return self.n_features or (None if self.running is None else self.running.n_features)
 
-    def _penalty(self, rows: Tensor, total: Moments, ranks: int) -> Tensor:
-        fitter = Fitter(from_moments(total, rows.dtype, None, self._options), self._options)
-        is_warm = self.graph is not None and self.graph.n_nodes == rows.shape[1]
-        start = read_init(self.graph if is_warm else None, fitter.form)
-        (self.graph,) = fitter.graphs(fitter.solve(self.lam, start), self.lam)
-        omega = estimate_of(self.graph).omega
-        is_unwanted = torch.ones_like(omega.off_diagonal, dtype=torch.bool)
-        if self.allowed is not None:
-            self.allowed = self.allowed.to(rows.device)
-            is_unwanted = ~self.allowed[omega.pattern.first, omega.pattern.second]
-        if not is_unwanted.any():
-            return (rows * 0).sum()
-        correlation = tracked(fitter.form.stacked[0], rows, total, ranks)
-        if self.mode == "gain":
-            return self._gain(fitter, self.graph, correlation)
-        problem, operand = fitter.problem(self.lam), correlation[None]
-        moving = implicit.minimiser(problem, omega, operand, True, None, fitter.tol)
-        return 2 * self.lam * moving.off_diagonal[is_unwanted].abs().sum()
+    def _begin(self, z: Tensor, rows: Tensor) -> Tensor | None:
+        """Gives ``allowed`` on the rows' device."""
+        if doubt := doubt_of_one_feature(z, rows, self.feature_dim):
+            raise ValueError(doubt)
+        allowed = None if self.allowed is None else self.allowed.to(rows.device)
+        if not rows.is_meta and self._device != rows.device:
+            self._device, self.allowed = rows.device, allowed
+        return allowed
 
-    def _gain(self, fitter: Fitter, graph: Graph, correlation: Tensor) -> Tensor:
-        p = graph.n_nodes
-        if self.allowed is None:
-            minimum, square = p / 2, torch.eye(p, dtype=correlation.dtype, device=graph.device)
+    def _total(self, own: DeviceMoments) -> tuple[DeviceMoments, int]:
+        """With the other ranks' rows and the earlier batches, and the number of ranks."""
+        total, ranks = own, 1
+        if self._is_shared:
+            group = self._group.group if self._group else None
+            total, ranks = own.merged_across(group), dist.get_world_size(group)
+        if self.running is not None:
+            total = blend(self.running, total, keep=self.training)
+        return total, ranks
+
+    def _bounded(self, z: Tensor, mask: Tensor | None, steps: int) -> Tensor:
+        rows, is_kept = as_padded_rows(z, mask, self.feature_dim, self._width())
+        allowed, ranks = self._begin(z, rows), 1
+        if not len(rows):  # one row of padding, so that this rank still joins the collectives
+            rows = torch.cat([rows, rows.new_zeros(1, rows.shape[1])])
+            is_kept = rows.new_zeros(1, dtype=torch.bool)
+        batch = Batch.of(rows.detach(), is_kept)
+        if self.running is None and not self._is_shared:
+            data = Standardised.of_batch(batch)
         else:
-            lam = torch.full_like(fitter.form.stacked[0], self.lam)
-            lam.masked_fill_(~self.allowed, torch.inf)
-            (restricted,) = fitter.graphs(fitter.solve(lam, estimate_of(graph).omega), lam)
-            minimum, square = restricted.objective, _square(estimate_of(restricted).omega)
-        # The gradient of a minimum is that of Q with its minimiser held fixed (Danskin).
-        slope = ((square - _square(estimate_of(graph).omega)) * correlation).sum() / 2
-        return (max(minimum - graph.objective, 0.0) + (slope - slope.detach())) / p
+            total, ranks = self._total(batch.moments())
+            data = Standardised.of_total(batch, total, is_kept)
+        if not is_recomputing():
+            self._unfitted = data.correlation, data.length, data.weight
+        is_tracked = rows.requires_grad and torch.is_grad_enabled()
+        value, gradient = bounded_gain(data, self.lam, allowed, steps, is_tracked)
+        if gradient is None:
+            return value
+        return with_gradient(rows, value, gradient if ranks == 1 else gradient * ranks)
 
-    def _export(self) -> dict[str, Tensor]:
-        return _graph_state.export(self.graph, self._device)
+    @torch.compiler.disable
+    def _exact(self, z: Tensor, mask: Tensor | None) -> Tensor:
+        rows = as_rows(z, mask, self.feature_dim, self._width())
+        allowed = self._begin(z, rows)
+        # What it saves is kept from checkpointing, as a second solve could find other edges.
+        with full_precision(rows.device), saved_tensors_hooks(Tensor.detach, Tensor.detach):
+            if self.running is None and not self._is_shared and self.mode == "gain":
+                return self._of_batch(rows, allowed)
+            return self._of_total(rows, allowed)
 
-    def _restore(self, state: Mapping[str, Tensor]) -> None:
-        self.graph = _graph_state.restore(state, self._options.record())
+    def _of_batch(self, rows: Tensor, allowed: Tensor | None) -> Tensor:
+        """Standardised once, and without S where the features are many."""
+        if not len(rows):
+            return (rows * 0).sum()
+        columns = unit_columns(rows.detach()[None], rows.dtype)
+        if not columns.deviation.isfinite().all():
+            return not_finite(rows)
+        if len(rows) < 2:
+            return (rows * 0).sum()
+        fitter, graph = self._fit(Dataset(*form_of(columns, self._options), len(rows), None))
+        if not _unwanted(graph, allowed).any():
+            return (rows * 0).sum()
+        scale = gradient_scale(columns.deviation[0]) / len(rows) ** 0.5
+        return self._gain(fitter, graph, allowed, rows, columns.unit[0], scale, True)
+
+    def _of_total(self, rows: Tensor, allowed: Tensor | None) -> Tensor:
+        on_device, ranks = self._total(moments_of(rows).on_device())
+        total = on_device.read()
+        if not total.is_finite():
+            return not_finite(rows)
+        if total.weight < 2 or not (len(rows) or self._is_shared):
+            return (rows * 0).sum()
+        fitter, graph = self._fit(from_moments(total, rows.dtype, None, self._options))
+        if not (is_unwanted := _unwanted(graph, allowed)).any():
+            return (rows * 0).sum()
+        if self.mode == "gain":
+            deviation, root = total.covariance.diagonal().sqrt(), total.weight**0.5
+            unit = (rows.detach() - total.mean) * (deviation * root).reciprocal().nan_to_num(0, 0)
+            scale = gradient_scale(deviation) * (ranks / root)
+            return self._gain(fitter, graph, allowed, rows, unit.to(rows.dtype), scale, False)
+        problem, omega = fitter.problem(self.lam), estimate_of(graph).omega
+        operand = tracked(fitter.form.stacked[0], rows, total, ranks)[None]
+        moving = implicit.minimiser(problem, omega, operand, True, None, fitter.tol)
+        return (2 * self.lam * moving.off_diagonal[is_unwanted].abs().sum()).to(rows.dtype)
+
+    def _fit(self, dataset: Dataset) -> tuple[Fitter, Graph]:
+        fitter, earlier = Fitter(dataset, self._options), self._graph
+        is_warm = earlier is not None and earlier.n_nodes == dataset.form.p
+        start = read_init(earlier if is_warm else None, fitter.form)
+        (graph,) = fitter.graphs(fitter.solve(self.lam, start), self.lam)
+        if not is_recomputing():
+            self._graph = graph
+        return fitter, graph
+
+    def _gain(
+        self,
+        fitter: Fitter,
+        graph: Graph,
+        allowed: Tensor | None,
+        rows: Tensor,
+        unit: Tensor,
+        scale: Tensor,
+        is_whole: bool,
+    ) -> Tensor:
+        p, omega = graph.n_nodes, estimate_of(graph).omega
+        minimum, restricted = p / 2, None
+        if allowed is not None:
+            lam = torch.where(allowed, unit.new_full((), self.lam), torch.inf)
+            (within,) = fitter.graphs(fitter.solve(lam, omega), lam)
+            minimum, restricted = within.objective, estimate_of(within).omega
+        value = unit.new_full((), max(minimum - graph.objective, 0.0) / p)
+        if not (rows.requires_grad and torch.is_grad_enabled()):
+            return value
+        gradient = gain_gradient(fitter.form, unit, omega, restricted, is_whole)
+        return with_gradient(rows, value, gradient.mul_((scale / p).to(rows.dtype)))
+
+    def _move(self) -> None:
+        self.graph = None if self._graph is None else self._graph.to(self._device)
+        if self.allowed is not None and not self.allowed.is_meta:
+            self.allowed = self.allowed.to(self._device)
+
+    def _export_aside(self) -> dict[str, Any]:
+        return {} if self._graph is None else {"graph": contents_of(self._graph)}
+
+    def _restore(self, state: Mapping[str, Any]) -> None:
+        graph = graph_from(state["graph"]) if "graph" in state else None
+        if "omega" in state:
+            graph = _graph_state.restore(state, self._options.record())
+        self.graph = graph if graph is None else graph.to(self._device)
 
 
-def _square(omega: Symmetric) -> Tensor:
-    dense = omega.dense()
-    return dense @ dense
+def _unwanted(graph: Graph, allowed: Tensor | None) -> Tensor:
+    pattern = estimate_of(graph).pattern
+    if allowed is None:
+        return torch.ones_like(pattern.first, dtype=torch.bool)
+    return ~allowed[pattern.first, pattern.second]
 
 
 def _read_mask(allowed: Matrix) -> Tensor:
-    mask = as_table(allowed, "allowed").values
+    mask = read_square(allowed, "allowed").values
+    if mask.is_meta:
+        return mask != 0
     if mask.ndim != 2 or mask.shape[0] != mask.shape[1] or ((mask != 0) & (mask != 1)).any():
         raise ValueError(
             f"allowed must be a boolean (p, p) mask, not {mask.dtype} of shape {tuple(mask.shape)}"

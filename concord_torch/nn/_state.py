@@ -2,6 +2,9 @@
 
 Buffers would be rounded by ``.half()`` and overwritten with rank 0's by DDP, and could not be
 loaded into a module that has not yet seen how many features there are.
+
+Sharded checkpoints and moving averages need every entry of a state dict to keep its shape. State
+that cannot is kept aside, in the dict's metadata: ``torch.save`` keeps that, and they ignore it.
 """
 
 from __future__ import annotations
@@ -15,38 +18,45 @@ from torch import Tensor, nn
 
 from .._input.types import Group
 
+ASIDE = "aside"
+
 
 class Stateful(nn.Module):
-    _version = 1
+    _version = 2
+    _former_keys: tuple[str, ...] = ()  # entries of version 1, for what may now be kept aside
 
     def __init__(self) -> None:
         super().__init__()
         self._device = torch.device("cpu")
 
     def _export(self) -> dict[str, Tensor]:
-        """Always the same keys. The tensors may be empty."""
+        """Always the same keys, each the name of an attribute."""
+        return {}
+
+    def _export_aside(self) -> dict[str, Any]:
+        return {}
+
+    def _restore(self, state: Mapping[str, Any]) -> None:
         raise NotImplementedError
 
-    def _restore(self, state: Mapping[str, Tensor]) -> None:
+    def _move(self) -> None:
+        """Bring the state to ``_device``."""
         raise NotImplementedError
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Stateful:
         device = fn(torch.empty(0, device=self._device)).device
         if device != self._device and device.type != "meta":
             self._device = device
-            self._adopt(self._export())
+            self._move()
         return super()._apply(fn, recurse)
-
-    def _adopt(self, state: Mapping[str, Tensor]) -> None:
-        if self._device.type == "mps":  # it has no float64
-            state = {name: tensor.float() for name, tensor in state.items()}
-        self._restore({name: t.detach().to(self._device, copy=True) for name, t in state.items()})
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update({prefix + name: tensor for name, tensor in self._export().items()})
+        if (metadata := getattr(destination, "_metadata", None)) is not None:
+            metadata[prefix[:-1]][ASIDE] = self._export_aside()
 
     def _load_from_state_dict(
         self,
@@ -58,12 +68,17 @@ class Stateful(nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        keys = {prefix + name: name for name in self._export()}
+        needed = [prefix + name for name in self._export()]
+        former = [prefix + name for name in self._former_keys]
+        keys = former if former and all(key in state_dict for key in former) else needed
         missing = [key for key in keys if key not in state_dict]
         if local_metadata.get("version", 1) > self._version:
             error_msgs.append(f"{prefix or 'the state'} is from a newer concord_torch; upgrade it")
-        elif not missing:
-            self._adopt({name: state_dict[key] for key, name in keys.items()})
+        elif keys and not missing:
+            self._restore({key.removeprefix(prefix): state_dict[key] for key in keys})
+        elif ASIDE in local_metadata and (local_metadata[ASIDE] or not keys):
+            self._restore(local_metadata[ASIDE])
+            missing = []
         missing_keys += missing
         rest = {key: value for key, value in state_dict.items() if key not in keys}
         super()._load_from_state_dict(

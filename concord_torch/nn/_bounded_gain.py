@@ -1,0 +1,131 @@
+"""A lower bound on the gain, from a fixed number of dense steps. Nothing is read on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._forming.moments import DeviceMoments
+from .._runtime.precision import widest_dtype
+from .._solvers.momentum import Momentum
+from ._activations import gradient_scale
+
+RESTRICTED_STEPS = 2  # times the steps, to settle the allowed edges before any other may enter
+
+
+class Batch(NamedTuple):
+    """Rows less their mean, with zeros at padding."""
+
+    centred: Tensor
+    mean: Tensor
+    weight: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor, is_kept: Tensor | None) -> Batch:
+        # Taking off one of the rows is exact for a constant column, as a mean would not be.
+        if is_kept is None:
+            shifted = rows - (origin := rows[:1])
+            offset, weight = shifted.mean(dim=0), rows.new_full((), len(rows))
+            return cls(shifted.sub_(offset), origin[0] + offset, weight)
+        counts = is_kept[:, None].to(rows.dtype)
+        rows, weight = torch.where(is_kept[:, None], rows, 0), counts.sum()
+        shifted = (rows - (origin := rows.index_select(0, counts.argmax(dim=0)))).mul_(counts)
+        offset = shifted.sum(dim=0) / weight.clamp(min=1)
+        return cls(shifted.addcmul_(counts, offset, value=-1), origin[0] + offset, weight)
+
+    def moments(self) -> DeviceMoments:
+        wide = widest_dtype(self.centred.device)
+        covariance = (self.centred.T @ self.centred).to(wide) / self.weight.clamp(min=1)
+        return DeviceMoments(self.weight.to(wide), self.mean.to(wide), covariance)
+
+
+class Standardised(NamedTuple):
+    """``unit.T @ unit`` is the batch's part of the correlations, which it may be all of."""
+
+    unit: Tensor
+    correlation: Tensor
+    length: Tensor  # what each column was divided by
+    weight: Tensor
+    is_whole: bool
+
+    @classmethod
+    def of_batch(cls, batch: Batch) -> Standardised:
+        largest = batch.centred.abs().amax(dim=0)  # squares could leave the range of the type
+        unit = batch.centred / torch.where(largest == 0, 1, largest)
+        length = (unit * unit).sum(dim=0).sqrt_().clamp(min=1)
+        unit = unit / length
+        correlation = (unit.T @ unit).fill_diagonal_(1)
+        return cls(unit, correlation, length * largest, batch.weight, True)
+
+    @classmethod
+    def of_total(cls, batch: Batch, total: DeviceMoments, is_kept: Tensor | None) -> Standardised:
+        dtype, deviation = batch.centred.dtype, total.covariance.diagonal().sqrt()
+        factor = deviation.reciprocal().nan_to_num(posinf=0)
+        correlation = (total.covariance * torch.outer(factor, factor)).to(dtype).fill_diagonal_(1)
+        root, gap = total.weight.clamp(min=1).sqrt(), (batch.mean - total.mean).to(dtype)
+        gap = gap if is_kept is None else gap * is_kept[:, None]
+        unit = (batch.centred + gap) * (factor / root).to(dtype)
+        return cls(unit, correlation, (deviation * root).to(dtype), total.weight, False)
+
+
+def bounded_gain(
+    data: Standardised, lam: float, allowed: Tensor | None, steps: int, wants_gradient: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The gain over the number of features, and its gradient for the rows."""
+    unit, p = data.unit, data.unit.shape[1]
+    identity = torch.eye(p, dtype=unit.dtype, device=unit.device)
+    bound, negated = (1 - identity) * (2 * lam), -data.correlation
+    product = _product(data, negated)
+    if allowed is None:
+        omega = Momentum(product, bound, identity, negated).advance(steps)
+    else:
+        omega = _with_and_without(product, bound, identity, negated, allowed, steps)
+    pull = product(omega)
+    diagonal = omega.diagonal(dim1=-2, dim2=-1)
+    # Twice Q, less p, by node. It is exactly 0 at the identity.
+    shares = torch.addcmul(omega.abs() * bound, omega, pull, value=-1).sum(dim=-1)
+    shares = shares.sub_(diagonal.log(), alpha=2) - 1
+    gain = (-shares if allowed is None else shares[0] - shares[1]).mean() / 2
+    value = gain.clamp(min=0)
+    if not wants_gradient:
+        return value, None
+    # The gradient of a minimum is that of Q with its minimiser held fixed (Danskin).
+    pulled, inward = unit @ omega @ omega, (omega * pull.mT).sum(dim=-1)
+    if allowed is None:
+        pulled, inward = unit - pulled, inward + 1
+    else:
+        pulled, inward = pulled[0] - pulled[1], inward[1] - inward[0]
+    scale = gradient_scale(data.length) * value.sign() / p
+    return value, torch.addcmul(pulled, unit, inward, value=-1).mul_(scale)
+
+
+def _product(data: Standardised, negated: Tensor) -> Callable[[Tensor], Tensor]:
+    n, p = data.unit.shape
+    if not data.is_whole or 3 * n > p:
+        return lambda omega: omega @ negated
+    flipped, is_constant = -data.unit, (data.length == 0).to(negated.dtype)
+    return lambda omega: (omega @ data.unit.T @ flipped).addcmul_(omega, is_constant, value=-1)
+
+
+def _with_and_without(
+    product: Callable[[Tensor], Tensor],
+    bound: Tensor,
+    identity: Tensor,
+    negated: Tensor,
+    allowed: Tensor,
+    steps: int,
+) -> Tensor:
+    """Ω on the allowed edges, and on all.
+
+    The two take their last steps from one point with the same step sizes. What is still unsettled
+    is then common to both and cancels, exactly so if no unwanted edge enters.
+    """
+    restricted = torch.where(allowed | (identity > 0), bound, torch.inf)
+    first = Momentum(product, restricted, identity, negated)
+    start = first.advance(RESTRICTED_STEPS * steps)
+    starts, pulls = (matrix.expand(2, -1, -1) for matrix in (start, product(start)))
+    bounds = torch.stack([restricted, bound])
+    return Momentum(product, bounds, starts, pulls, first.curvature, tied=True).advance(steps)
