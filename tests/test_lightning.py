@@ -1,5 +1,7 @@
 import copy
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -170,3 +172,69 @@ def test_mlflow(tmp_path, monkeypatch):
     run([GraphLogger("encoder", 0.2)], logger=logger)
     assert len(logger.experiment.get_metric_history(logger.run_id, "graph/encoder/edges")) == 2
     assert len(list(tmp_path.glob("**/graph/encoder/matrix/*.png"))) == 2
+
+
+class Padded(Model):
+    def __init__(self):
+        super().__init__()
+        layer = torch.nn.TransformerEncoderLayer(6, 2, 8, batch_first=True)
+        self.transformer = torch.nn.TransformerEncoder(layer, 2)
+
+    def validation_step(self, batch, index):
+        return self.transformer(batch, src_key_padding_mask=~is_token(batch))
+
+
+def is_token(batch):
+    return torch.arange(5) <= (batch[:, :1, 0] > 0) * 2 + 1
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested")
+@pytest.mark.parametrize("mask", [None, is_token])
+def test_the_nested_tensors_of_a_padded_transformer(mask):
+    tokens = TRAIN.view(13, 5, 6)
+    callback = GraphLogger("transformer.layers.1", 0.2, on="validation", mask=mask)
+    model = run([callback], Padded(), validation=tokens).lightning_module.eval()
+    expected = ct.fit(model.validation_step(tokens, 0)[is_token(tokens)].detach(), 0.2)
+    graph = callback.graphs["transformer.layers.1"]
+    assert graph.n_samples == expected.n_samples
+    assert graph.objective == pytest.approx(expected.objective, abs=1e-3)
+
+
+def test_a_model_that_was_compiled_and_run_before():
+    model = Model(0)
+    model.encoder = torch.compile(torch.nn.Sequential(model.encoder), backend="eager")
+    run([], model)
+    run([callback := GraphLogger("encoder.0", 0.2)], model)
+    assert_graph_of(callback.graphs["encoder.0"], model, TRAIN)
+
+
+def test_several_loggers_on_one_layer(tmp_path):
+    def loggers(*settings):
+        return [GraphLogger("encoder", lam, on=on, save_dir=tmp_path) for lam, on in settings]
+
+    three = loggers((0.2, "validation"), (0.2, "train"), (0.6, "train"))
+    trainer = run(three, max_epochs=1)
+    for part, callback in zip(("validation/", "", "lam_0.6/"), three):
+        edges = trainer.callback_metrics[f"graph/encoder/{part}edges"]
+        assert edges == callback.graphs["encoder"].n_edges
+    assert len({one.state_key for one in three}) == len(list(tmp_path.glob("*.npz"))) == 3
+    assert three[0].state_key == "GraphLogger{'layers': ['encoder'], 'on': 'validation'}"
+
+
+@pytest.mark.filterwarnings("ignore:You're resuming")
+@pytest.mark.parametrize("schedule", [{}, {"every_n_steps": 5}])
+def test_resuming_in_mid_epoch_counts_no_row_twice(tmp_path, schedule):
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
+    run([GraphLogger("encoder", 0.2, **schedule), saver], Model(0), enable_checkpointing=True)
+    callback, seen = GraphLogger("encoder", 0.2, **schedule), []
+    watch = LambdaCallback(on_train_batch_start=lambda _, __, batch, ___: seen.append(batch))
+    model = Model(0)
+    run([callback, watch], model, max_epochs=1, resume=tmp_path / "step=2.ckpt")
+    assert_graph_of(callback.graphs["encoder"], model, torch.cat(seen))
+
+
+@pytest.mark.slow
+def test_model_parallel_checkpoints(tmp_path):
+    script = Path(__file__).parent / "model_parallel.py"
+    done = subprocess.run([sys.executable, script, tmp_path], capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()[-3000:]

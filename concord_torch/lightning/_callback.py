@@ -11,6 +11,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 from typing_extensions import Unpack
@@ -92,6 +93,8 @@ class GraphLogger(Callback):
         self._last_step, self._is_leader = 0, True
         self._is_listening, self._in_backward = False, False
         self._batch_mask: Tensor | None = None
+        self._is_alone = self._has_resumed = False
+        self._labels: dict[str, str] = {}  # what sets it apart from other loggers of each layer
 
     def __getstate__(self) -> State:
         collectors = {name: one.plain() for name, one in self._collectors.items()}
@@ -104,7 +107,9 @@ class GraphLogger(Callback):
 
     @property
     def state_key(self) -> str:
-        return self._generate_state_key(layers=self.layers, on=self.on)
+        """It names the settings too, until ``setup`` finds no other logger that it could be."""
+        settings = {} if self._is_alone else self._settings()
+        return self._generate_state_key(layers=self.layers, on=self.on, **settings)
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -120,21 +125,27 @@ class GraphLogger(Callback):
         if state_dict["version"] > STATE_VERSION:
             raise ValueError("the GraphLogger state is from a newer concord_torch; upgrade it")
         self._last_step = state_dict["last_step"]
-        self._previous_keys = dict(state_dict["previous_keys"])
+        self._previous_keys, self._has_resumed = dict(state_dict["previous_keys"]), True
         if self._is_leader:  # the checkpoint holds its rows alone, which must count only once
             for name, one in self._collectors.items():
                 one.running().load_state_dict(state_dict["running"][name])
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._is_leader, self._last_step = trainer.is_global_zero, trainer.global_step
+        loggers = [one for one in vars(trainer)["callbacks"] if isinstance(one, GraphLogger)]
+        self._is_alone = sum((one.layers, one.on) == (self.layers, self.on) for one in loggers) < 2
+        for layer in self.layers:
+            rivals = [one for one in loggers if layer in one.layers]
+            descriptions = [{"on": one.on, **one._settings()} for one in rivals]  # noqa: SLF001
+            self._labels[layer] = _reports.label(descriptions, rivals.index(self))
         if self._save_dir is not None and self._is_leader:
             self._save_dir.mkdir(parents=True, exist_ok=True)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Before the first forward pass, since a compiled model does not notice later hooks.
         if self._features is None and not self._handles:
             for name in self.layers:
                 self._handles.append(_hooks.attach(pl_module, name, self._hear))
+            _hooks.make_compiled_code_notice()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_fit_start(trainer, pl_module)  # for trainer.validate
@@ -150,8 +161,12 @@ class GraphLogger(Callback):
         self.teardown(trainer, pl_module)
 
     def on_train_batch_start(
-        self, trainer: Trainer, _: LightningModule, batch: object, *rest: object
+        self, trainer: Trainer, _: LightningModule, batch: object, batch_idx: int
     ) -> None:
+        if self._has_resumed and self._will_see_rows_again(trainer, batch_idx):
+            for collector in self._collectors.values():
+                collector.running().reset()
+        self._has_resumed = False
         self._begin(batch, self.on == "train" and self._wants_this_epoch(trainer))
 
     def on_train_batch_end(
@@ -186,6 +201,20 @@ class GraphLogger(Callback):
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._in_backward = False
+
+    def _settings(self) -> dict[str, object]:
+        schedule = {"every_n_epochs": self.every_n_epochs, "every_n_steps": self.every_n_steps}
+        settings = {"lam": self.lam, **schedule, **self._options, "progress": None}
+        return {
+            name: _reports.brief(value) for name, value in settings.items() if value is not None
+        }
+
+    def _will_see_rows_again(self, trainer: Trainer, batch_idx: int) -> bool:
+        """After a resume, a loader without a state of its own starts its epoch over."""
+        loaders = CombinedLoader(trainer.train_dataloader).flattened
+        if batch_idx and self.on == "train":
+            return not all(hasattr(loader, "load_state_dict") for loader in loaders)
+        return self.on == "validation" or not self.every_n_steps
 
     def _wants_this_epoch(self, trainer: Trainer) -> bool:
         return (trainer.current_epoch + 1) % (self.every_n_epochs or 1) == 0
@@ -226,7 +255,10 @@ class GraphLogger(Callback):
 
     def _fit(self, layer: str, running: RunningCovariance) -> Graph | None:
         if running.n_samples < 2:
-            warn(f"GraphLogger saw fewer than 2 finite rows from {layer!r}, and logs no graph")
+            warn(
+                f"GraphLogger saw fewer than 2 finite rows from {layer!r}, and logs no graph. If "
+                "that module is never called itself, name its parent, or pass features=."
+            )
             return None
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "constant column", ConcordWarning)  # dead units
@@ -235,7 +267,9 @@ class GraphLogger(Callback):
 
     def _publish(self, trainer: Trainer, layer: str, graph: Graph) -> None:
         measures = _reports.measures(graph, self._previous_keys.get(layer))
-        metrics = {f"graph/{layer}/{name}": value for name, value in measures.items()}
+        label = self._labels.get(layer, "")
+        folder = f"graph/{layer}/{label}" if label else f"graph/{layer}"
+        metrics = {f"{folder}/{name}": value for name, value in measures.items()}
         self.graphs[layer], self._previous_keys[layer] = graph, _reports.edge_keys(graph)
         trainer.callback_metrics.update(
             {key: torch.tensor(value) for key, value in metrics.items()}
@@ -246,7 +280,9 @@ class GraphLogger(Callback):
         for logger in trainer.loggers:
             logger.log_metrics(metrics, step)
             if self._picture:
-                _reports.log_picture(logger, f"graph/{layer}/matrix", graph, step)
+                _reports.log_picture(logger, f"{folder}/matrix", graph, step)
         if self._save_dir is not None:
-            name = re.sub(r"[^\w.-]", "_", layer)
+            name = re.sub(
+                r"[^\w.-]", "_", "-".join(filter(None, [layer, label.removeprefix(self.on)]))
+            )
             graph.save(self._save_dir / f"{name}-{self.on}-{step:08d}.npz")

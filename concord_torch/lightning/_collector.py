@@ -10,8 +10,8 @@ from torch import Tensor
 from .._input.tables import piece_height
 from .._runtime.diagnostics import warn
 from ..nn import RunningCovariance
-from ..nn._activations import as_rows, moments_of
-from ..nn._running import blend
+from ..nn._activations import as_rows, doubt_of_one_feature, moments_of
+from ..nn._running import absorb
 
 
 class Collector:
@@ -32,6 +32,8 @@ class Collector:
     @torch.no_grad()
     def add(self, z: Tensor, mask: Tensor | None) -> None:
         rows = as_rows(z, mask, self._feature_dim, self._p)
+        if self._p is None and (doubt := doubt_of_one_feature(z, rows, self._feature_dim)):
+            warn(f"GraphLogger at {self._layer!r}: {doubt}")
         self._waiting.append(rows.clone())  # the model may go on to change it in place
         self._rows, self._p = self._rows + len(rows), rows.shape[1]
         if self._rows >= piece_height(rows.shape[1]) // 4:
@@ -53,6 +55,6 @@ class Collector:
     def _absorb(self, batches: list[Tensor]) -> bool:
         """One look at them all is one wait for the GPU."""
         moments = moments_of(torch.cat(batches))
-        if is_finite := moments.is_finite():
-            blend(self._running, moments)
+        if (is_finite := moments.is_finite()) and moments.weight:
+            absorb(self._running, moments)
         return is_finite

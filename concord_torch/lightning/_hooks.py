@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,13 @@ def attach(model: nn.Module, layer: str, sink: Callable[[str, Tensor], None]) ->
         names = ", ".join(repr(name) for name, _ in model.named_modules() if name)
         raise ValueError(f"the model has no layer {layer!r}; its layers are {names}") from None
     return module.register_forward_hook(_Hook(layer, sink))
+
+
+def make_compiled_code_notice() -> None:
+    """Code that was compiled before a hook was added never calls it, so it must compile again."""
+    dynamo = sys.modules.get("torch._dynamo.convert_frame")
+    if dynamo is not None and getattr(getattr(dynamo, "input_codes", None), "seen", True):
+        torch.compiler.reset()
 
 
 class _Hook:

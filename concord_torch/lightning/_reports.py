@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zlib
+
 from lightning.pytorch.loggers import Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
@@ -42,3 +44,25 @@ def log_picture(logger: Logger, key: str, graph: Graph, step: int) -> None:
             logger.experiment.log_image(logger.run_id, heatmap(graph), artifact_file=name)
     except ImportError as error:
         warn(f"GraphLogger cannot log pictures ({error}). Install pillow, or pass picture=False.")
+
+
+def brief(setting: object) -> object:
+    """A setting as it can stand in a key, the same from run to run."""
+    if isinstance(setting, str | int | float):
+        return setting
+    content = setting.tolist() if hasattr(setting, "tolist") else setting
+    return f"{zlib.crc32(repr(content).encode()):08x}"
+
+
+def label(loggers: list[dict[str, object]], own: int) -> str:
+    """What tells one of a layer's loggers from the others. The first on training data has none."""
+    plain = next((k for k, one in enumerate(loggers) if one["on"] == "train"), 0)
+    if own == plain:
+        return ""
+    differing = [
+        str(value) if name == "on" else f"{name}_{value}"
+        for name, value in loggers[own].items()
+        if value != loggers[plain].get(name)
+    ]
+    is_unique = differing and loggers.index(loggers[own]) == own
+    return "-".join(differing if is_unique else [*differing, f"logger_{own + 1}"])
