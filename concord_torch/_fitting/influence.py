@@ -12,6 +12,7 @@ from .._runtime.diagnostics import warn
 
 EDGES = 20
 LEAST_PRODUCT = 16  # of a row's two z-scores; less is no outlier, only a small sample
+PIECE_CELLS = 1 << 20
 MOST_CELLS = 1 << 26  # beyond this the rows may be on disk, and a second pass is not cheap
 
 
@@ -21,11 +22,7 @@ def warn_of_one_row(rows: Tensor, graph: Network) -> None:
     pattern, omega = estimate_of(graph).pattern, estimate_of(graph).correlations()
     strongest = omega.off_diagonal.abs().topk(min(EDGES, len(pattern))).indices
     ends = torch.cat([pattern.first[strongest], pattern.second[strongest]])
-    columns = unit_columns(rows.detach().index_select(1, ends), working_dtype(rows))
-    one, other = columns.unit.chunk(2, dim=1)
-    products = one * other
-    correlation = products.sum(dim=0)
-    largest, row = products.mul_(correlation.sign()).max(dim=0)
+    correlation, largest, row = _largest_products(rows.detach(), ends)
     rests = (2 * largest > correlation.abs()) & (largest * len(rows) > LEAST_PRODUCT)
     if rests.any():
         counts = row[rests].bincount()
@@ -36,3 +33,15 @@ def warn_of_one_row(rows: Tensor, graph: Network) -> None:
             f"correlation to a single row: row{'s' * (len(worst) > 1)} {listed} (counted from 0). "
             'Check the data there, or use transform="robust".'
         )
+
+
+def _largest_products(rows: Tensor, ends: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each pair's correlation, the most that one row adds to its size, and that row."""
+    correlations, extremes = [], []
+    for some in ends.view(2, -1).split(max(1, PIECE_CELLS // (2 * len(rows))), dim=1):
+        columns = unit_columns(rows.index_select(1, some.flatten()), working_dtype(rows))
+        products = torch.mul(*columns.unit.chunk(2, dim=1))
+        correlations.append(products.sum(dim=0))
+        extremes.append(products.mul_(correlations[-1].sign()).max(dim=0))
+    largest, row = (torch.cat(parts) for parts in zip(*extremes))
+    return torch.cat(correlations), largest, row
