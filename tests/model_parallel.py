@@ -10,8 +10,6 @@ from torch.distributed.fsdp import fully_shard
 
 import concord_torch as ct
 
-folder = Path(sys.argv[1])
-
 
 class Model(lightning_model.Model):
     def configure_model(self):
@@ -30,7 +28,9 @@ def run(resume=None):
     return lightning_model.run([logger], Model(), resume=resume, strategy=strategy, devices=1)
 
 
-first = run()
-first.save_checkpoint(folder / "checkpoint")
-saved, loaded = (t.lightning_module.sized.running for t in (first, run(folder / "checkpoint")))
-assert saved.n_samples > 30 and torch.equal(saved.covariance, loaded.covariance)
+if __name__ == "__main__":
+    file = Path(sys.argv[1], "checkpoint")
+    first = run()
+    first.save_checkpoint(file)
+    saved, loaded = (t.lightning_module.sized.running for t in (first, run(file)))
+    assert saved.n_samples > 30 and torch.equal(saved.covariance, loaded.covariance)
