@@ -9,6 +9,10 @@
 
 namespace concord {
 
+inline int64_t edges_before(const Edges& edges, int64_t node) {
+  return std::lower_bound(edges.first, edges.first + edges.count, node) - edges.first;
+}
+
 // An edge, with its place in each end's list of neighbours.
 struct Link {
   int32_t i, j, place_in_i, place_in_j;

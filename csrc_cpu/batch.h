@@ -7,17 +7,22 @@
 
 #include "descent.h"
 #include "screened.h"
+#include "shuffled.h"
 
 namespace concord {
 
 template <typename T>
 void descend(const Rows& rows, const Edges& edges, const Schedule& schedule, Descent& task,
              int threads) {
-  constexpr int64_t kWorkPerCall = 600'000'000;  // then it returns, so that Python can see Ctrl-C
+  constexpr int64_t kWorkPerCall = 900'000'000;  // then it returns, so that Python can see Ctrl-C
   const int64_t problems = rows.nodes / rows.p, work = kWorkPerCall / problems + 1;
+  const bool is_shuffled = ShuffledDescent<T>::suits(rows, task);
   const auto solve = [&](int64_t problem, int own_threads, int64_t& sweeps, double& residual) {
     if (task.screen) return ScreenedDescent<T>(rows, task, problem).run(work, sweeps, residual);
     const int64_t block_bytes = task.block_bytes / (problems == 1 ? 1 : 8);
+    if (is_shuffled)
+      return ShuffledDescent<T>(rows, edges, task, problem, block_bytes, own_threads)
+          .run(work, sweeps, residual);
     CoordinateDescent<T>(rows, edges, schedule, task, problem, block_bytes, own_threads)
         .run(work, sweeps, residual);
   };

@@ -10,8 +10,6 @@
 
 namespace concord {
 
-constexpr double kDiverged = 1e30;
-
 // One problem of the batch. The values and the objective are in double, whatever T is.
 template <typename T>
 class CoordinateDescent {
@@ -92,10 +90,6 @@ class CoordinateDescent {
   std::vector<Node<double>> nodes_;
   std::vector<double> shares_;
   std::vector<Stage> stages_;
-
-  static int64_t edges_before(const Edges& edges, int64_t node) {
-    return std::lower_bound(edges.first, edges.first + edges.count, node) - edges.first;
-  }
 
   int64_t source(int64_t k) const {
     if (k < p_) return first_node_ + k;

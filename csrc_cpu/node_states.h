@@ -28,11 +28,17 @@ class NodeStates {
     while (limit > 0 && block_entries(limit) * int64_t(sizeof(T)) > block_bytes)
       limit = limit * 3 / 4;
     blocks_ = allocate<T>(block_entries(limit));
+    // Rows in double may serve states in float. They are copied, unless blocks only pick from them.
+    const double* wide = nullptr;
+    if (rows.is_double && sizeof(T) < sizeof(double))
+      wide = static_cast<const double*>(rows.basis) + first_node * width_;
+    bool needs_rows = !is_covariance_;
     int64_t state_size = 0;
     for (int64_t i = 0; i < graph.nodes(); ++i) {
       places_[i].length = padded(graph.size(i) <= limit ? graph.size(i) : width_);
       state_size += spaced(places_[i].length);
       work_ += places_[i].length * graph.size(i);
+      needs_rows |= graph.size(i) > limit;
     }
     states_ = allocate<T>(state_size);
     T* block = blocks_.get();
@@ -44,9 +50,18 @@ class NodeStates {
       if (places_[i].block) block += graph.size(i) * places_[i].length;
     }
     threads_ = work_ > kParallelWork ? threads : 1;
+    if (wide && needs_rows) {
+      narrowed_ = allocate<T>(graph.nodes() * width_);
+      std::copy_n(wide, graph.nodes() * width_, narrowed_.get());
+      basis_ = narrowed_.get(), wide = nullptr;
+    }
 #pragma omp parallel for num_threads(threads_) schedule(dynamic, 8)
-    for (int64_t i = 0; i < graph.nodes(); ++i)
-      if (places_[i].block) is_covariance_ ? gather_block(i) : compute_block(i);
+    for (int64_t i = 0; i < graph.nodes(); ++i) {
+      if (!places_[i].block) continue;
+      if (!is_covariance_) compute_block(i);
+      else if (wide) gather_block(i, wide);
+      else gather_block(i, basis_);
+    }
   }
 
   int threads() const { return threads_; }
@@ -67,10 +82,21 @@ class NodeStates {
       axpy(node.state, T(change), basis_ + j * width_, width_);
   }
 
+  // Starts to fetch what a push at this place will read.
+  void prefetch([[maybe_unused]] int64_t i, [[maybe_unused]] int64_t place) const {
+#ifdef __GNUC__
+    const Place& node = places_[i];
+    for (int64_t k = 0; node.block && k < node.length; k += 64 / sizeof(T))
+      __builtin_prefetch(node.block + place * node.length + k);
+#endif
+  }
+
+  void clear(int64_t i) { std::fill_n(places_[i].state, places_[i].length, T(0)); }
+
   void rebuild(const double* values) {
 #pragma omp parallel for num_threads(threads_) schedule(dynamic, 32)
     for (int64_t i = 0; i < graph_.nodes(); ++i) {
-      std::fill_n(places_[i].state, places_[i].length, T(0));
+      clear(i);
       for (int64_t place = 0; place < graph_.size(i); ++place) {
         const int64_t slot = graph_.starts[i] + place;
         const double value = values[graph_.variable[slot]];
@@ -103,8 +129,7 @@ class NodeStates {
   bool is_covariance_;
   int threads_;
   std::vector<Place> places_;
-  Buffer<T> blocks_;
-  Buffer<T> states_;
+  Buffer<T> blocks_, states_, narrowed_;
 
   static int64_t padded(int64_t size) { return (size + kLanes<T> - 1) / kLanes<T> * kLanes<T>; }
 
@@ -118,34 +143,22 @@ class NodeStates {
     return total;
   }
 
-  void gather_block(int64_t i) {
+  template <typename Given>
+  void gather_block(int64_t i, const Given* basis) {
     const int32_t* neighbour = graph_.neighbour.data() + graph_.starts[i];
     const int64_t size = graph_.size(i), length = places_[i].length;
     for (int64_t a = 0; a < size; ++a) {
       T* out = places_[i].block + a * length;
-      const T* row = basis_ + neighbour[a] * width_;
-      for (int64_t b = 0; b < size; ++b) out[b] = row[neighbour[b]];
+      const Given* row = basis + neighbour[a] * width_;
+      for (int64_t b = 0; b < size; ++b) out[b] = T(row[neighbour[b]]);
       for (int64_t b = size; b < length; ++b) out[b] = 0;
     }
   }
 
   void compute_block(int64_t i) {
-    const int32_t* neighbour = graph_.neighbour.data() + graph_.starts[i];
-    const int64_t size = graph_.size(i), length = places_[i].length;
-    T* block = places_[i].block;
-    const auto row = [&](int64_t a) { return basis_ + neighbour[std::min(a, size - 1)] * width_; };
-    std::fill_n(block, size * length, T(0));
-    for (int64_t a = 0; a < size; a += 2) {
-      for (int64_t b = a / 4 * 4; b < size; b += 4) {
-        const T* left[2] = {row(a), row(a + 1)};
-        const T* right[4] = {row(b), row(b + 1), row(b + 2), row(b + 3)};
-        T products[2][4];
-        dot_2x4(left, right, width_, products);
-        for (int64_t r = a; r < std::min(a + 2, size); ++r)
-          for (int64_t c = b; c < std::min(b + 4, size); ++c)
-            block[r * length + c] = block[c * length + r] = products[r - a][c - b];
-      }
-    }
+    std::fill_n(places_[i].block, graph_.size(i) * places_[i].length, T(0));
+    products_of_rows(basis_, width_, graph_.neighbour.data() + graph_.starts[i], graph_.size(i),
+                     places_[i].block, places_[i].length);
   }
 };
 

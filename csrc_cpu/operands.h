@@ -7,7 +7,8 @@
 
 namespace concord {
 
-constexpr int kAbiVersion = 1;
+constexpr int kAbiVersion = 2;
+constexpr double kDiverged = 1e30;
 
 // One row for each node: of S, or of the transposed data. A batch stacks problems of p nodes.
 struct Rows {
@@ -36,6 +37,8 @@ struct Descent {
   double tol;
   int64_t max_sweeps, block_bytes;
   int64_t screen;   // see screened.h
+  int64_t shuffle;  // see shuffled.h
+  int64_t seed;
   int64_t sweeps;   // out
   double residual;  // out
 };
@@ -62,6 +65,7 @@ struct Gaussian {
   double *theta, *inverse;
   int64_t p;
   double negligible;
+  double relaxation;  // of the dual steps
 };
 
 }  // namespace concord

@@ -9,6 +9,7 @@
 
 #include "descent.h"
 #include "products.h"
+#include "shuffled.h"
 
 namespace concord {
 
@@ -41,9 +42,15 @@ class ScreenedDescent {
       Descent part = task_;
       part.values = values_.data(), part.lam = lams_.data(), part.nodes = table_;
       part.tol = larger(task_.tol, kLooseness * outside), part.max_sweeps -= sweeps;
-      CoordinateDescent<T> descent(rows_, active(), {}, part, 0, task_.block_bytes, 1);
-      descent.run(max_work, part.sweeps, residual);
-      sweeps += part.sweeps, max_work -= part.sweeps * descent.work_per_sweep();
+      part.seed += sweeps;
+      const auto solve = [&](auto&& descent) {
+        descent.run(max_work, part.sweeps, residual);
+        sweeps += part.sweeps, max_work -= part.sweeps * descent.work_per_sweep();
+      };
+      if (source_.size() > kFewestToShuffle && ShuffledDescent<T>::suits(rows_, part))
+        solve(ShuffledDescent<T>(rows_, active(), part, 0, task_.block_bytes, 1));
+      else
+        solve(CoordinateDescent<T>(rows_, active(), {}, part, 0, task_.block_bytes, 1));
       std::copy_n(values_.data(), p_, diagonal_);
       for (size_t k = 0; k < source_.size(); ++k) edges_[source_[k]] = values_[p_ + k];
     }
@@ -52,6 +59,7 @@ class ScreenedDescent {
  private:
   static constexpr double kLooseness = 0.1, kReach = 0.97;
   static constexpr int64_t kNewcomersPerNode = 8;
+  static constexpr size_t kFewestToShuffle = 500;  // with fewer, Anderson's extrapolation does better
   const Descent& task_;
   const int64_t p_, pairs_;
   const Rows rows_;

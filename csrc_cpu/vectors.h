@@ -1,6 +1,7 @@
 // Vector loops with a fixed order of summation, written so that the compiler vectorises them.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 
 namespace concord {
@@ -53,6 +54,24 @@ inline void dot_2x4(const T* const* left, const T* const* right, int64_t length,
   }
   out[0][0] = a, out[0][1] = b, out[0][2] = c, out[0][3] = d;
   out[1][0] = e, out[1][1] = f, out[1][2] = g, out[1][3] = h;
+}
+
+// The products of the chosen rows with each other, as a square block with this stride.
+template <typename T, typename Out>
+void products_of_rows(const T* basis, int64_t width, const int32_t* chosen, int64_t size,
+                      Out* block, int64_t stride) {
+  const auto row = [&](int64_t a) { return basis + chosen[std::min(a, size - 1)] * width; };
+  for (int64_t a = 0; a < size; a += 2) {
+    for (int64_t b = a / 4 * 4; b < size; b += 4) {
+      const T* left[2] = {row(a), row(a + 1)};
+      const T* right[4] = {row(b), row(b + 1), row(b + 2), row(b + 3)};
+      T products[2][4];
+      dot_2x4(left, right, width, products);
+      for (int64_t r = a; r < std::min(a + 2, size); ++r)
+        for (int64_t c = b; c < std::min(b + 4, size); ++c)
+          block[r * stride + c] = block[c * stride + r] = products[r - a][c - b];
+    }
+  }
 }
 
 }  // namespace concord

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 
-ABI_VERSION = 1
+ABI_VERSION = 2
 
 
 class Library(NamedTuple):

@@ -29,6 +29,7 @@ class Backend(ABC):
     name: str
     is_compiled = True
     has_serial_sweep = False  # whether one edge at a time is a fast way to sweep
+    can_shuffle = False  # whether descend picks a random order itself, if given a seed
     can_screen = False  # whether descend picks its own working set from all pairs, if asked to
 
     @abstractmethod

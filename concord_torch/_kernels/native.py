@@ -17,7 +17,7 @@ from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
 @dataclass
 class NativeBackend(Backend):
     name = "compiled CPU kernels"
-    has_serial_sweep = can_screen = True
+    has_serial_sweep = can_screen = can_shuffle = True
     block_bytes: int = 256 << 20  # the most that the nodes' blocks of S may take
 
     def multiply(self, rows: Rows, omega: Symmetric, out: Tensor | None = None) -> Tensor:
@@ -46,6 +46,8 @@ class NativeBackend(Backend):
             max_sweeps,
             self.block_bytes,
             task.may_screen,
+            task.seed is not None,
+            task.seed or 0,
         )
         abi.call(
             "descend", abi.rows(task.rows), _edges(task.pattern), abi.schedule(schedule), descent

@@ -38,7 +38,8 @@ class Descent(ctypes.Structure):
         *[(name, c_void_p) for name in ("values", "lam", "nodes")],
         ("rules", Rules),
         ("tol", c_double),
-        *[(name, c_int64) for name in ("max_sweeps", "block_bytes", "screen", "sweeps")],
+        *[(name, c_int64) for name in ("max_sweeps", "block_bytes", "screen")],
+        *[(name, c_int64) for name in ("shuffle", "seed", "sweeps")],
         ("residual", c_double),
     ]
 
@@ -65,6 +66,7 @@ class Gaussian(ctypes.Structure):
         *[(name, c_void_p) for name in ("covariance", "lam", "theta", "inverse")],
         ("p", c_int64),
         ("negligible", c_double),
+        ("relaxation", c_double),
     ]
 
 

@@ -66,6 +66,7 @@ class Task:
     nodes: Nodes
     rules: Rules
     may_screen: bool = False  # it is all the pairs of S, and a kernel may sweep just some of them
+    seed: int | None = None  # with one, a kernel may sweep in an order of its own
 
     @cached_property
     def table(self) -> Tensor:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._kernels.backend import Backend
-from .._kernels.operands import Progress, Task
+from .._kernels.operands import DiagonalKind, PenaltyKind, Progress, Task
 from .._kernels.schedules import colour_schedule
 
 FEWEST_NODES_FOR_THREADS, FEWEST_PAIRS_FOR_THREADS = 256, 5000
@@ -17,15 +17,20 @@ FEWEST_NODES_FOR_THREADS, FEWEST_PAIRS_FOR_THREADS = 256, 5000
 
 @dataclass(frozen=True)
 class CoordinateDescent:
-    coloured: bool | None  # None takes whichever is faster for the working set
+    coloured: bool | None  # None takes the fastest order, which may be a random one
 
     def __call__(
         self, backend: Backend, task: Task, values: Tensor, tol: float, max_steps: int
     ) -> Progress:
-        coloured = _colouring_pays(backend, task) if self.coloured is None else self.coloured
+        is_plain = task.rules[:2] == (PenaltyKind.L1, DiagonalKind.CONCORD)
+        is_shuffled = self.coloured is None and backend.can_shuffle and is_plain
+        coloured = self.coloured
+        if coloured is None:
+            coloured = not is_shuffled and _colouring_pays(backend, task)
         schedule = colour_schedule(task.pattern, task.rows.p) if coloured else None
         total = 0
         while True:  # the kernel comes back now and then, so that Ctrl-C is seen
+            task = replace(task, seed=total) if is_shuffled else task
             values, sweeps, residual = backend.descend(
                 task, values, schedule, tol, max_steps - total
             )
