@@ -5,8 +5,10 @@
 #include "collect.h"
 #include "fused.h"
 #include "gaussian.h"
+#include "gaussian_dual.h"
 #include "gram.h"
 #include "products.h"
+#include "refitted.h"
 
 #ifdef _WIN32
 #define CONCORD_EXPORT extern "C" __declspec(dllexport)
@@ -96,6 +98,18 @@ CONCORD_EXPORT int concord_fused(const Rows* rows, const Edges* edges, const Sch
 
 CONCORD_EXPORT int concord_gaussian(const Gaussian* task, int64_t begin, int64_t end, int threads) {
   return run(true, [&](auto) { ColumnDescent(*task, threads).run(begin, end); });
+}
+
+CONCORD_EXPORT int concord_gaussian_dual(const Gaussian* task, int64_t begin, int64_t end,
+                                         double* change, int) {
+  return run(true, [&](auto) { *change = DualAscent(*task).run(begin, end); });
+}
+
+CONCORD_EXPORT int concord_refit(const Rows* rows, const Edges* edges, const int64_t* nodes,
+                                 int64_t count, double inflation, double* variances, int threads) {
+  return run(rows->is_double, [&](auto zero) {
+    refit<decltype(zero)>(*rows, *edges, nodes, count, inflation, variances, threads);
+  });
 }
 
 CONCORD_EXPORT int concord_colour(const Edges* edges, int64_t nodes, int64_t* colours, int) {

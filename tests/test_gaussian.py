@@ -11,6 +11,8 @@ from sklearn.covariance import graphical_lasso
 import concord_torch as ct
 from concord_torch._compiled import cpu
 from concord_torch._kernels import gaussian_columns
+from concord_torch._kernels.plain import PlainBackend
+from concord_torch._problem import forms
 
 
 def gaussian_loss(theta, S):
@@ -23,12 +25,14 @@ def kkt(graph, S):
     return reference.residual(theta, S - np.linalg.inv(theta), graph.lam)
 
 
-@pytest.fixture(params=["compiled", "plain"])
+@pytest.fixture(params=["dual", "primal", "plain"])
 def sweep(request, monkeypatch):
-    if request.param == "plain":
-        monkeypatch.setattr(gaussian_columns, "sweep", gaussian_columns.plain_sweep)
-    else:
-        assert cpu.library()
+    assert cpu.library()
+    if request.param == "primal":
+        monkeypatch.setattr(gaussian_columns, "dual_sweep", lambda *_: np.inf)
+    elif request.param == "plain":
+        monkeypatch.setattr(cpu, "library", lambda: None)
+        monkeypatch.setattr(forms, "backend_for", lambda device: PlainBackend())
 
 
 @pytest.mark.parametrize("lam", [0, 0.1, 0.45, reference.mixed_lam(8)])
@@ -92,6 +96,48 @@ def test_a_sweep_keeps_the_inverse_current(p):
     gaussian_columns.sweep(gaussian_columns.Matrices(covariance, lam, theta, inverse), 0.0)
     assert theta.count_nonzero() > p
     torch.testing.assert_close(inverse, theta.inverse(), rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("X", "lam"),
+    [
+        (ct.datasets.ar2(300, 203).X, 0.1),
+        (correlated(15, 70), 0.05),
+        (correlated(200, 50).cumsum(0), 0.02),
+    ],
+)
+def test_the_dual_method_needs_few_sweeps_and_no_help(X, lam, monkeypatch):
+    monkeypatch.delattr(gaussian_columns, "sweep")
+    graph = ct.fit(X, lam, loss="gaussian")
+    assert kkt(graph, reference.covariance(X)) <= 1e-5 and graph.n_iter < 40
+    assert ct.fit(X, lam, loss="gaussian", init=graph).n_iter == 0
+
+
+def ill_conditioned(largest, is_rotated):
+    rng = np.random.default_rng(0)
+    X = correlated(500, 40).numpy() * np.sqrt(largest * np.geomspace(1e-8, 1, 40))
+    return X @ np.linalg.qr(rng.normal(size=(40, 40)))[0] if is_rotated else X
+
+
+@pytest.mark.parametrize("lam", [0.1, 1e-3, 0])
+@pytest.mark.parametrize(
+    ("largest", "is_rotated"), [(1e8, False), (1e4, False), (1, False), (100, True), (1, True)]
+)
+def test_a_condition_number_of_1e8(largest, is_rotated, lam):
+    X = ill_conditioned(largest, is_rotated)
+    graph = ct.fit(X, lam, loss="gaussian", standardize=False)
+    assert graph.converged and kkt(graph, reference.covariance(X, False)) <= 2e-5
+
+
+def test_it_stops_soon_where_no_float64_matrix_meets_the_tolerance():
+    with pytest.warns(ct.ConvergenceWarning, match="rounding"):
+        graph = ct.fit(ill_conditioned(1e8, True), 0.1, loss="gaussian", standardize=False)
+    assert graph.n_iter < 200
+
+
+def test_an_indefinite_covariance_within_lam_of_a_definite_one():
+    S = np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
+    assert kkt(ct.fit(covariance=S, lam=0.42, loss="gaussian"), S) <= 1e-5
 
 
 def test_an_indefinite_start():

@@ -1,4 +1,4 @@
-"""One sweep of the graphical lasso over its columns: csrc_cpu/gaussian.h, and its plain twin."""
+"""One sweep of the graphical lasso over its columns: csrc_cpu/gaussian*.h, and a plain twin."""
 
 from __future__ import annotations
 
@@ -37,6 +37,19 @@ def sweep(matrices: Matrices, negligible: float) -> None:
     for begin in range(0, p, stride):
         abi.call("gaussian", task, ctypes.c_int64(begin), ctypes.c_int64(min(begin + stride, p)))
     return None
+
+
+def dual_sweep(matrices: Matrices, tol: float, relaxation: float) -> float:
+    """The largest change in the inverse, or infinity on failure. See csrc_cpu/gaussian_dual.h."""
+    p, change, largest = len(matrices.theta), ctypes.c_double(), 0.0
+    task = abi.Gaussian(*(abi.address(m, torch.float64) for m in matrices), p, tol, relaxation)
+    stride = max(16, WORK_PER_CALL // (p * p) // 16 * 16)
+    for begin in range(0, p, stride):
+        span = ctypes.c_int64(begin), ctypes.c_int64(min(begin + stride, p))
+        abi.call("gaussian_dual", task, *span, ctypes.byref(change))
+        if (largest := max(largest, change.value)) == math.inf:
+            break
+    return largest
 
 
 def plain_sweep(matrices: Matrices, negligible: float) -> None:

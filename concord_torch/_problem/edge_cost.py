@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.operands import PenaltyKind
+from .._runtime import buffers
 from .._sparse import Pattern
 
 
@@ -37,6 +38,19 @@ class EdgeCost:
             if listed is not None:
                 lam = lam.masked_fill(listed.contains(pattern), value)
         return lam
+
+    def among(self, nodes: Tensor, dtype: torch.dtype) -> Tensor:
+        """Dense, for these sorted nodes of one problem, with zeros on the diagonal."""
+        if isinstance(self.lam, Tensor):
+            own = nodes % len(self.lam)
+            lam = self.lam[own[:, None], own]
+        else:
+            lam = buffers.empty((len(nodes), len(nodes)), dtype, nodes.device).fill_(self.lam)
+        for listed, value in ((self.free, 0.0), (self.forbidden, float("inf"))):
+            if listed is not None:
+                _, first, second = listed.among(nodes)
+                lam[first, second] = lam[second, first] = value
+        return lam.fill_diagonal_(0)
 
     def unpenalised_pairs(self, problems: int) -> Pattern | None:
         """The pairs freed by the list or by zeros in the matrix, if there are any."""

@@ -101,6 +101,13 @@ class Pattern:
     def degrees(self) -> Tensor:
         return torch.bincount(self.entries[0], minlength=self.nodes) - 1
 
+    def among(self, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Which pairs lie among these sorted nodes, and the places of their two ends."""
+        ends = torch.stack([self.first, self.second])
+        places = torch.searchsorted(nodes, ends).clamp_(max=len(nodes) - 1)
+        is_inside = (nodes[places] == ends).all(dim=0)
+        return is_inside, places[0, is_inside], places[1, is_inside]
+
     def components(self) -> Tensor:
         # With int64 indices, scipy 1.11.1 and 1.11.2 return nonsense and raise nothing.
         ends = self.first.int().cpu().numpy(), self.second.int().cpu().numpy()

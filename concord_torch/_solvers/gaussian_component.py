@@ -1,0 +1,184 @@
+"""The graphical lasso on one connected component: dense, in float64 and on the CPU.
+
+The dual method is the fast one. The primal one works from any start and on any S, and every one of
+its iterates is sparse and positive definite, so it finishes whatever the dual leaves.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._compiled import cpu
+from .._kernels import gaussian_columns
+from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
+from .._runtime import memory
+from .._sparse import Symmetric
+from . import safeguards
+from .gaussian_dual import DualAscent
+from .solution import Settings
+
+DUAL_COPIES, PRIMAL_COPIES = 12, 24  # of the component's matrix
+LARGEST_TO_CHECK_FIRST = 1000  # beyond it, certifying a warm start costs more than it can save
+MARGIN = 0.3
+HOST = torch.device("cpu")
+
+
+class Check(NamedTuple):
+    n_iter: int
+    objective: float
+    kkt: float
+    n_edges: int
+
+
+class _Point(NamedTuple):
+    theta: Tensor
+    factor: Tensor
+    objective: float  # infinite unless theta is positive definite
+
+
+def require_memory(size: int, copies: int) -> None:
+    what = f"the Gaussian loss on {size:,} connected variables"
+    memory.require(8 * copies * size**2, HOST, what, 'Raise lam, or use loss="concord".')
+
+
+def solve(
+    covariance: Tensor, lam: Tensor, start: Tensor | None, settings: Settings
+) -> tuple[Tensor, list[Check]]:
+    checks: list[Check] = []
+    if start is not None and len(lam) <= LARGEST_TO_CHECK_FIRST:
+        point = _safe_start(covariance, lam, start)
+        checks, start = [_check(covariance, lam, point, 0)[0]], point.theta
+    n_iter = 0
+    if not _is_done(checks, settings) and cpu.library() is not None:
+        start, n_iter = _by_the_dual(covariance, lam, start, checks, settings)
+    if start is None or not _is_done(checks, settings):
+        start = _by_the_primal(covariance, lam, start, checks, n_iter, settings)
+    return start, checks
+
+
+def _is_done(checks: list[Check], settings: Settings) -> bool:
+    return bool(checks) and checks[-1].kkt <= settings.tol
+
+
+def _by_the_dual(
+    covariance: Tensor, lam: Tensor, start: Tensor | None, checks: list[Check], settings: Settings
+) -> tuple[Tensor | None, int]:
+    """The last Θ that it put in ``checks``, or else the start, and the sweeps that it took."""
+    ascent = DualAscent(covariance, lam, start)
+    target = MARGIN * settings.tol / float(covariance.diagonal().max())
+    while not (ascent.is_spent or ascent.sweeps >= settings.max_iter or _is_done(checks, settings)):
+        theta = ascent.advance(min(target, 1e-2), settings.max_iter)
+        target = ascent.change / 30
+        if theta is not None and math.isfinite((point := _at(covariance, lam, theta)).objective):
+            _check_not_diverging(covariance, lam, point, settings.tol)
+            checks.append(_check(covariance, lam, point, ascent.sweeps)[0])
+            start = theta
+            target = MARGIN * ascent.change * settings.tol / max(checks[-1].kkt, settings.tol)
+    return start, ascent.sweeps
+
+
+def _by_the_primal(
+    covariance: Tensor,
+    lam: Tensor,
+    start: Tensor | None,
+    checks: list[Check],
+    n_iter: int,
+    settings: Settings,
+) -> Tensor:
+    require_memory(len(lam), PRIMAL_COPIES - DUAL_COPIES // 2)
+    point, stall = _safe_start(covariance, lam, start), safeguards.StallDetector()
+    if checks and checks[-1].n_iter == n_iter:
+        checks.pop()
+    while True:
+        check, inverse = _check(covariance, lam, point, n_iter)
+        checks.append(check)
+        if check.kkt <= settings.tol or n_iter >= settings.max_iter:
+            return point.theta
+        # Rounding Θ moves its inverse by about this much.
+        rounding = torch.finfo(lam.dtype).eps * (inverse.square() @ point.theta.diagonal()).max()
+        if check.kkt < max(1e-10, 100 * float(rounding)) and stall.update(check.kkt, False):
+            return point.theta
+        trail = [point.theta]
+        for _ in range(min(ANDERSON_DEPTH, settings.max_iter - n_iter)):
+            trail.append(trail[-1].clone())
+            matrices = gaussian_columns.Matrices(covariance, lam, trail[-1], inverse)
+            gaussian_columns.sweep(matrices, settings.tol / 20)
+        n_iter += len(trail) - 1
+        point = _best_ahead(covariance, lam, trail)
+        _check_not_diverging(covariance, lam, point, settings.tol)
+
+
+def _check(covariance: Tensor, lam: Tensor, point: _Point, n_iter: int) -> tuple[Check, Tensor]:
+    """The certificate, from Θ's own inverse, and that inverse."""
+    inverse = torch.cholesky_inverse(point.factor)
+    inverse = inverse if inverse.is_contiguous() else inverse.T
+    gradient, where = covariance - inverse, point.theta.nonzero(as_tuple=True)
+    on_edges = (gradient[where] + lam[where] * point.theta[where].sign()).abs().max()
+    kkt = float(torch.maximum(on_edges, gradient.abs_().sub_(lam).max()))
+    return Check(n_iter, point.objective, kkt, (len(where[0]) - len(lam)) // 2), inverse
+
+
+def _at(covariance: Tensor, lam: Tensor, theta: Tensor) -> _Point:
+    factor, failure = torch.linalg.cholesky_ex(theta)
+    values = theta[where := theta.nonzero(as_tuple=True)]
+    linear = (covariance[where] * values + lam[where] * values.abs()).sum()
+    objective = float(linear - 2 * factor.diagonal().log().sum())
+    return _Point(theta, factor, math.inf if failure or math.isnan(objective) else objective)
+
+
+def _safe_start(covariance: Tensor, lam: Tensor, start: Tensor | None) -> _Point:
+    """Any start is drawn toward the empty graph, until it is positive definite and better."""
+    empty = _at(covariance, lam, (1 / covariance.diagonal()).diag())
+    if start is None:
+        return empty
+    for share in (1, 0.5, 0.1):
+        point = _at(covariance, lam, torch.lerp(empty.theta, start, share))
+        if point.objective <= empty.objective:
+            return point
+    return empty
+
+
+def _best_ahead(covariance: Tensor, lam: Tensor, trail: list[Tensor]) -> _Point:
+    """The last iterate, or an extrapolation from the trail if that is better."""
+    best = _at(covariance, lam, trail[-1])
+    pattern = Symmetric.from_dense(best.theta).pattern
+    steps = torch.stack([Symmetric.from_dense(theta, pattern).values for theta in trail])
+    guess = Symmetric(pattern, extrapolate(steps, pattern.nodes)).dense()
+    if (mixed := _at(covariance, lam, guess)).objective <= best.objective:
+        return mixed
+    # Far from the optimum the sweeps crawl at a steady pace, so go on in doubling strides.
+    for doublings in range(30):
+        ahead = best.theta + 2**doublings * (trail[-1] - trail[0])
+        point = _at(covariance, lam, ahead * (ahead * best.theta > 0))
+        if not point.objective < best.objective:
+            break
+        best = point
+    return best
+
+
+def _check_not_diverging(covariance: Tensor, lam: Tensor, point: _Point, tol: float) -> None:
+    # On a ray to infinity the gradient fades as 1 / θ_ii, which would pass for convergence.
+    free_pairs = int((lam == 0).sum()) - len(lam)
+    may_have_ray = free_pairs > 0 and (
+        free_pairs < len(lam) * (len(lam) - 1) or _is_singular(covariance)
+    )
+    limit = min(max(0.1 / tol, 1e3), 1e7) if may_have_ray else 1e12
+    if (
+        math.isinf(point.objective)
+        or (point.theta.diagonal() * covariance.diagonal()).max() > limit
+    ):
+        if not _is_singular(covariance):
+            return
+        raise safeguards.NoMinimumError(
+            "the Gaussian likelihood has no maximum here: the covariance is indefinite, or the "
+            "unpenalised edges predict a column exactly. Use a larger lam, or a ridge in refit."
+        )
+
+
+def _is_singular(covariance: Tensor) -> bool:
+    spectrum = torch.linalg.eigvalsh(covariance)
+    return bool(spectrum[0] <= 1e-13 * spectrum[-1])
