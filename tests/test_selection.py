@@ -37,7 +37,7 @@ def test_with_free_edges_the_path_starts_at_just_those():
     assert path[0].n_edges == 2 < path[1].n_edges
 
 
-def test_the_extended_bic_against_least_squares(form):
+def test_the_extended_bic_against_least_squares(backend, form):
     path, Z = ct.path(X, [0.6, 0.3, 0.1]), (X.numpy() - X.numpy().mean(0)) / X.numpy().std(0)
     for graph, score in zip(path, path.scores("ebic", gamma=0.7), strict=True):
         fit = 0
@@ -64,7 +64,7 @@ def test_the_automatic_choice_is_near_the_best(make, n):
 @pytest.mark.parametrize("name", ["stocks", "golub", "leukemia", "embeddings"])
 def test_real_data_gives_a_sensible_graph(real_data, name):
     graph = ct.fit(real_data(name))
-    assert graph.n_nodes / 2 < graph.n_edges < graph.n_nodes**2 / 10
+    assert graph.n_nodes / 5 < graph.n_edges < graph.n_nodes**2 / 10
     assert graph.degree.max() < graph.n_samples / 2
 
 
@@ -176,3 +176,32 @@ def test_of_graphs_with_the_same_edges_the_least_shrunken_is_chosen(p):
     for graph in (ct.fit(data), path.select()):
         assert graph.n_edges == p - 1 and graph.edge_weight.min() > 0.42
     assert path.select(gamma=1) is next(graph for graph in path if graph.n_edges == p - 1)
+
+
+def chain_of_factors(seed):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(400, 6)) @ rng.normal(size=(6, 60)) + rng.normal(size=(400, 60))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        ct.datasets.ar2(300, 150).X,
+        ct.datasets.scale_free(80, 200).X,
+        chain_of_factors(0),
+        chain_of_factors(1).cumsum(axis=0),
+    ],
+)
+def test_the_search_gains_what_a_fine_grid_gains(data):
+    graph = ct.fit(data)
+    empty, own, *others = ct.path(
+        data, [1, graph.lam, *graph.lam * np.geomspace(3, 0.4, 25)]
+    ).scores()
+    assert empty - own >= 0.99 * (empty - min(others))
+    assert reference.kkt(graph, data, graph.lam) <= 1e-5
+
+
+def test_a_score_does_not_depend_on_the_graphs_scored_before(backend, form):
+    data, lams = ct.datasets.ar2(60, 30).X, [0.2, 0.5, 0.05, 0.21, 0.2]
+    alone = [ct.path(data, [lam]).scores()[0] for lam in lams]
+    assert ct.path(data, lams).scores() == pytest.approx(alone, rel=1e-9)

@@ -21,7 +21,7 @@ from .._methods.options import FitKeywords, Options
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._selection import automatic
-from .._selection.path import check_single_fit_options, default_path
+from .._selection.path import check_single_fit_options
 from .._storage.atomic import PathLike
 
 
@@ -166,7 +166,7 @@ def _fit_chosen_lam(
         if n_edges is not None:
             graph = automatic.by_edge_count(single, n_edges)
         else:
-            graph = default_path(single).select("cv") if rule == "cv" else automatic.by_ebic(single)
+            graph = (automatic.by_cross_validation if rule == "cv" else automatic.by_ebic)(single)
         if is_tracked:  # the choice of lam is held fixed
             estimate = estimate_of(graph)
             tracked = implicit.attach(single, estimate.omega, graph.lam, None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,9 @@ from .._sparse import Pattern, Symmetric
 from .checkpoint import Checkpoint
 from .distributed import SharedScanner, is_leader
 from .progress import ProgressBar
+
+SKETCH_TOL = 0.005  # as a share of lam
+STRAY_SHARE = 0.03
 
 
 class Fitter:
@@ -75,6 +79,25 @@ class Fitter:
         next_lam: float | None = None,
     ) -> Solution:
         return self._solve(lam, start, self._solver_settings(next_lam=next_lam))
+
+    def sketch(
+        self, lam: float, start: Symmetric | None, next_lam: float | None = None
+    ) -> Solution:
+        """Nearly the solution's edges, for a fraction of its cost. It has no certificate."""
+        return self._sketch(lam, start, next_lam=next_lam)
+
+    def sketch_between(self, lam: float, above: Symmetric, below: Symmetric) -> Solution:
+        """Hardly an edge is missing from the solutions on both sides, so it looks no further."""
+        above, both = above.without_zeros(), below.without_zeros()
+        both = both.widened(above.pattern)
+        start = Symmetric(both.pattern, (both.values + above.at(both.pattern)) / 2)
+        return self._sketch(lam, start, is_confined=len(both.pattern) > 0)
+
+    def _sketch(self, lam: float, start: Symmetric | None, **extra: Any) -> Solution:
+        if not self.method.can_sketch:
+            return self.solve(lam, start, extra.get("next_lam"))
+        settings = self._solver_settings(stray_share=STRAY_SHARE, **extra)
+        return self._solve(lam, start, replace(settings, tol=max(self.tol, SKETCH_TOL * lam)))
 
     def fit(self, lam: float | Tensor, start: Symmetric | None) -> Solution:
         """A fit on its own, with its progress bar and its checkpoints."""

@@ -13,8 +13,8 @@ from .._fitting.fitter import Fitter
 from .._forming.dataset import Dataset
 from .._methods.options import Options
 from .._problem.forms import CovarianceForm, DataForm, Form
-from .._results.network import estimate_of
-from .._selection.automatic import lowest_ebic
+from .._results.estimate import Estimate
+from .._selection import search as search_for_lam
 from .._sparse import Pattern, Symmetric
 from .conditioning import AllOthers, Neighbourhoods
 from .evidence import Evidence
@@ -128,7 +128,10 @@ def _first_graph(question: Question) -> Symmetric:
     # Too many neighbours cost less than too few, until there are so many variables to pick from
     # that those picked fit the noise.
     gamma = min(max(form.p / (evidence.dof + 1) - 0.5, 0), 0.5)
-    return estimate_of(lowest_ebic(Fitter(dataset, options), gamma)[0]).correlations()
+    best = search_for_lam.Search(Fitter(dataset, options), gamma).run().solution
+    return Estimate(
+        best.omega.without_zeros(), best.precision_diagonal, dataset.scale
+    ).correlations()
 
 
 def _form_of(evidence: Evidence) -> Form:

@@ -29,6 +29,11 @@ class Method:
     def max_iter(self) -> int:
         return self.loss.max_iter or self.solver.max_iter
 
+    @property
+    def can_sketch(self) -> bool:
+        """Under a concave penalty, a loose fit may be on its way to another minimum."""
+        return not self.penalty.is_concave and self.loss.not_converged is None
+
     def scope_for(self, form: Form, working_set: bool) -> Scope:
         """In a small problem, Python's scans would cost more than the kernel's arithmetic."""
         if not working_set:

@@ -11,62 +11,102 @@ from .._fitting.fitter import Fitter
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._runtime.diagnostics import warn
-from .ebic import DEFAULT_GAMMA, extended_bic, require_sample_count
-from .walk import default_lam_min, geometric_grid, is_saturated, walk
+from .._solvers.solution import Solution
+from .._sparse import Symmetric
+from .cross_validation import predictive_risk
+from .ebic import DEFAULT_GAMMA
+from .search import Search
+from .walk import DEFAULT_COUNT, default_lam_min, geometric_grid, is_saturated, solutions
 
-GRID_RATIO = 0.92
-PATIENCE = 2
+LONGEST_STEP, SHORTEST_STEP = 0.5, 0.04  # in log lam
 MAX_BISECTIONS = 25
 
 
 def by_ebic(fitter: Fitter) -> Graph:
-    graph, sizes = lowest_ebic(fitter, DEFAULT_GAMMA)
+    search = Search(fitter, DEFAULT_GAMMA)
+    best = search.run()
+    (graph,) = fitter.graphs(fitter.solve(best.lam, best.start), best.lam)
+    sizes = [graph.n_edges if one.has_edges_of(best) else len(one.edges) for one in search.trials]
     warn_if_at_an_end(graph, sizes)
     return graph
 
 
-def lowest_ebic(fitter: Fitter, gamma: float) -> tuple[Graph, list[int]]:
-    """Walks down from the empty graph until the score has clearly turned upward."""
-    require_sample_count(fitter.dataset)
-    lams = _fine_grid(fitter.lam_max, default_lam_min(fitter) / 16)
-    best: tuple[float, int, Graph] | None = None
-    sizes: list[int] = []
-    for graph in walk(fitter, lams, "choosing lam"):
-        sizes.append(graph.n_edges)
-        score = extended_bic(fitter.dataset, graph, gamma)
-        if best is None or score < best[0] or have_same_edges(graph, best[2]):
-            best = score, len(sizes) - 1, graph
-        has_turned = len(set(sizes[best[1] :])) > PATIENCE and graph.n_edges > 1.5 * sizes[best[1]]
-        if has_turned or is_saturated(graph) or (_is_complete(graph) and graph is not best[2]):
+def by_cross_validation(fitter: Fitter) -> Graph:
+    """On the lams of the default path. Only the chosen one is solved in full."""
+    grid = geometric_grid(fitter.lam_max, default_lam_min(fitter), DEFAULT_COUNT)
+    sketches, sizes = [], []
+    for solution in solutions(fitter, grid, "path", roughly=True):
+        sketches.append(solution)
+        sizes.append(solution.rounds[-1].n_edges[0])
+        if is_saturated(sizes[-1], fitter.form.p, fitter.dataset.n_samples):
             break
-    assert best is not None
-    return best[2], sizes
+    risks = predictive_risk(fitter, grid[: len(sizes)], roughly=True)
+    best = risks.index(min(risks))
+    graph = _certified(fitter, grid[best], sketches[best].omega, sketches[best])
+    warn_if_at_an_end(graph, [graph.n_edges if size == sizes[best] else size for size in sizes])
+    return graph
 
 
 def by_edge_count(fitter: Fitter, wanted: int) -> Graph:
-    """Bisects on log lam, until the count is within 1% or cannot get closer."""
-    lams = _fine_grid(fitter.lam_max, fitter.lam_max * 1e-4)
-    sparse = dense = None
-    for graph in walk(fitter, lams, "choosing lam"):
-        if graph.n_edges >= wanted:
-            dense = graph
-            break
-        sparse = graph
-        if _is_complete(graph) or _has_used_up_the_samples(graph):
-            break
-    if dense is None or sparse is None:
-        closest = dense or sparse
-        assert closest is not None
-        if closest.n_edges != wanted:
-            warn(f"no lam gives n_edges={wanted}; the closest graph has {closest.n_edges} edges")
-        return closest
+    """Rough fits bracket the count, and full ones close in until it is within 1% or no nearer."""
+    counts, sketch = _approach(fitter, wanted)
+    lam, count = counts.pop()
+    is_last = _is_last(fitter, lam, count)
+    graphs = [_certified(fitter, lam, sketch.lasso or sketch.omega, sketch)]
     for _ in range(MAX_BISECTIONS):
-        if min(dense.n_edges - wanted, wanted - sparse.n_edges) <= wanted // 100:
+        count = graphs[-1].n_edges
+        counts.append((lam, count))
+        if abs(count - wanted) <= wanted // 100 or (is_last and count < wanted):
             break
-        lam = math.sqrt(sparse.lam * dense.lam)
-        (middle,) = fitter.graphs(fitter.solve(lam, estimate_of(dense).omega), lam)
-        sparse, dense = (sparse, middle) if middle.n_edges >= wanted else (middle, dense)
-    return min(dense, sparse, key=lambda graph: abs(graph.n_edges - wanted))
+        sparse = min((float(g.lam) for g in graphs if g.n_edges < wanted), default=None)
+        dense = max((float(g.lam) for g in graphs if g.n_edges > wanted), default=None)
+        lam = _toward(wanted, counts, 0.005)
+        if sparse is not None and dense is not None:
+            share = math.log(lam / dense) / math.log(sparse / dense) if sparse != dense else 0
+            lam = dense * (sparse / dense) ** min(max(share, 0.15), 0.85)
+        is_last = dense is None and _is_last(fitter, lam, count)
+        graphs.append(_certified(fitter, lam, sketch.lasso or estimate_of(graphs[-1]).omega))
+    closest = min(graphs, key=lambda one: (abs(one.n_edges - wanted), -one.n_edges))
+    is_bracketed = min(g.n_edges for g in graphs) <= wanted <= max(g.n_edges for g in graphs)
+    if not is_bracketed and abs(closest.n_edges - wanted) > wanted // 100:
+        warn(f"no lam gives n_edges={wanted}; the closest graph has {closest.n_edges} edges")
+    return closest
+
+
+def _approach(fitter: Fitter, wanted: int) -> tuple[list[tuple[float, int]], Solution]:
+    """Each lam that it tried with its number of edges, and the last rough fit."""
+    lam, counts, start = fitter.lam_max or 1.0, [], None
+    with fitter.progress_bar("choosing lam") as bar:
+        while True:
+            sketch = fitter.sketch(lam, start)
+            counts.append((lam, count := sketch.rounds[-1].n_edges[0]))
+            bar.show(count / max(wanted, 1), f"lam {lam:.3g}, {count:,} edges")
+            if count >= 0.95 * wanted or _is_last(fitter, lam, count):
+                return counts, sketch
+            lam, start = _toward(wanted, counts), sketch.lasso or sketch.omega
+
+
+def _is_last(fitter: Fitter, lam: float, n_edges: int) -> bool:
+    """With more variables than samples, the count levels off near n - 1 edges to a node."""
+    n, p = fitter.dataset.n_samples, fitter.form.p
+    is_used_up = n is not None and n < p and n_edges > 0.8 * (n - 1) * (p - n / 2) > 0
+    return is_used_up or 2 * n_edges == p * (p - 1) or not 0 < fitter.lam_max * 1e-4 < lam
+
+
+def _toward(wanted: int, counts: list[tuple[float, int]], shortest: float = SHORTEST_STEP) -> float:
+    """The next lam, if the count goes on as a power of lam."""
+    (earlier, before), (lam, count) = counts[max(len(counts) - 2, 0)], counts[-1]
+    power = math.log((count + 1) / (before + 1)) / math.log(earlier / lam) if earlier != lam else 0
+    distance = math.log((wanted + 1) / (count + 1))
+    step = abs(distance) / power if power > 0 else LONGEST_STEP / 2
+    return lam * math.exp(-math.copysign(min(max(step, shortest), LONGEST_STEP), distance))
+
+
+def _certified(
+    fitter: Fitter, lam: float, start: Symmetric | None, sketch: Solution | None = None
+) -> Graph:
+    is_done = sketch is not None and max(sketch.rounds[-1].kkt) <= fitter.tol
+    return fitter.graphs(sketch if sketch and is_done else fitter.solve(lam, start), lam)[0]
 
 
 def have_same_edges(one: Graph, other: Graph) -> bool:
@@ -87,20 +127,5 @@ def warn_if_at_an_end(chosen: Graph, sizes: Sequence[int]) -> None:
         warn(f"{where}, and a larger one may score better. Extend the path.")
 
 
-def _fine_grid(largest: float, smallest: float) -> list[float]:
-    steps = math.ceil(math.log(smallest / largest, GRID_RATIO)) if largest > 0 else 0
-    return geometric_grid(largest, smallest, steps + 1)
-
-
 def _is_complete(graph: Graph) -> bool:
     return 2 * graph.n_edges == graph.n_nodes * (graph.n_nodes - 1)
-
-
-def _has_used_up_the_samples(graph: Graph) -> bool:
-    """With more variables than samples, the count levels off near n - 1 edges to a node."""
-    n = graph.n_samples
-    return (
-        n is not None
-        and graph.n_edges > 0.8 * (n - 1) * (graph.n_nodes - n / 2) > 0
-        and n < graph.n_nodes
-    )

@@ -12,11 +12,10 @@ from torch import Tensor
 from .._fitting.fitter import Fitter
 from .._input import scalars
 from .._kernels.operands import Rows
-from .._results.network import estimate_of
 from .._runtime.precision import solving
 from .._transforms.learned import applied, learn
 from .resampling import fitter_of, rows_of, shuffled
-from .walk import walk
+from .walk import solutions
 
 Splits = Iterable[tuple[Any, Any]]  # (train, test), each anything that indexes a tensor
 
@@ -34,6 +33,7 @@ def predictive_risk(
     folds: Folds = 5,
     time_ordered: bool = False,
     seed: int = 0,
+    roughly: bool = False,
 ) -> list[float]:
     """The mean squared error of predicting a held-out value from the rest of its row."""
     data = rows_of(fitter, "cross-validation")
@@ -41,12 +41,16 @@ def predictive_risk(
     risk = np.zeros(len(lams))
     with fitter.progress_bar("cross-validation") as bar:
         for done, (train, test) in enumerate(splits, start=1):
-            risk += _fold_risk(fitter_of(fitter, data[train]), data[train], data[test], lams)
+            risk += _fold_risk(
+                fitter_of(fitter, data[train]), data[train], data[test], lams, roughly
+            )
             bar.show(done / len(splits), f"fold {done} of {len(splits)}")
     return (risk / len(splits)).tolist()
 
 
-def _fold_risk(fitter: Fitter, train: Tensor, test: Tensor, lams: Sequence[float]) -> list[float]:
+def _fold_risk(
+    fitter: Fitter, train: Tensor, test: Tensor, lams: Sequence[float], roughly: bool
+) -> list[float]:
     form, scale, names = fitter.form, fitter.dataset.scale[0], fitter.dataset.names
     if fitter.options.transform is not None:
         with solving(form.device):
@@ -56,8 +60,7 @@ def _fold_risk(fitter: Fitter, train: Tensor, test: Tensor, lams: Sequence[float
     counts = ~held_out.isnan() & (form.variance > 0)[:, None]
     rows = Rows(held_out.masked_fill(~counts, 0).contiguous(), form.p, False)
     risks = []
-    for graph in walk(fitter, lams):
-        omega = estimate_of(graph).omega
+    for omega, *_ in solutions(fitter, lams, "path", roughly):
         with solving(form.device):
             errors = form.backend.multiply(rows, omega) / omega.diagonal[:, None]
         risks.append(float(errors[counts].square().sum()) / max(int(counts.sum()), 1))

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from .._forming.dataset import Dataset
-from .._problem.forms import Form
+from .._kernels import refitted
+from .._kernels.native import NativeBackend
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._runtime.precision import solving, widest_dtype
 from .._sparse import Pattern
 
 DEFAULT_GAMMA = 1.0
-BLOCK_ENTRIES = 1 << 22
 
 
 def require_sample_count(dataset: Dataset) -> int:
@@ -24,31 +25,39 @@ def require_sample_count(dataset: Dataset) -> int:
     return dataset.n_samples
 
 
-def extended_bic(dataset: Dataset, graph: Graph, gamma: float = DEFAULT_GAMMA) -> float:
-    n, form = require_sample_count(dataset), dataset.form
-    with solving(form.device):
-        # With nearly n neighbours a regression fits by chance, so the penalised residual stands in.
-        penalised = 1 / estimate_of(graph).precision_diagonal.to(widest_dtype(form.device))
-        variance = _refitted_variances(
-            form, estimate_of(graph).pattern, 3 * (n - 1) // 4, penalised
-        )
-    fit = n * float(variance[form.variance > 0].log().sum())
-    return fit + (math.log(n) + 2 * gamma * math.log(form.p)) * 2 * graph.n_edges
+class Scorer:
+    """Scores graphs of one data set in turn. It refits only nodes whose neighbours have changed."""
+
+    def __init__(self, dataset: Dataset, gamma: float = DEFAULT_GAMMA) -> None:
+        self.n, self.form = require_sample_count(dataset), dataset.form
+        self.edge_cost = 2 * (math.log(self.n) + 2 * gamma * math.log(self.form.p))
+        self._pattern = Pattern.empty(self.form.p, self.form.device)
+        self._variances = self._marginal = self.form.variance.to(widest_dtype(self.form.device))
+
+    def __call__(self, pattern: Pattern, precision_diagonal: Tensor) -> float:
+        with solving(self.form.device):
+            self._update(pattern)
+            # Where a regression fits by chance, or fails, the penalised residual stands in.
+            variances = torch.where(self._variances > 0, self._variances, 1 / precision_diagonal)
+        fit = self.n * float(variances.log().masked_fill(self._marginal == 0, 0).sum())
+        return fit + self.edge_cost * len(pattern)
+
+    def _update(self, pattern: Pattern) -> None:
+        form, degree = self.form, pattern.degrees()
+        entered = pattern.select(~self._pattern.contains(pattern))
+        # A node with no new neighbour and as many as before has the same ones.
+        is_changed = (entered.degrees() > 0) | (degree != self._pattern.degrees())
+        variances = torch.where(is_changed, self._marginal * (degree == 0), self._variances)
+        nodes = (is_changed & (degree > 0) & (degree <= 3 * (self.n - 1) // 4)).nonzero()[:, 0]
+        if len(nodes) and isinstance(form.backend, NativeBackend):
+            variances[nodes] = refitted.compiled_variances(form.rows, pattern, nodes, degree)
+        elif len(nodes):
+            variances[nodes] = refitted.plain_variances(
+                form.rows, form.blocks, pattern, nodes, degree
+            )
+        self._pattern, self._variances = pattern, variances
 
 
-def _refitted_variances(form: Form, pattern: Pattern, max_degree: int, fallback: Tensor) -> Tensor:
-    degree = pattern.degrees()
-    variance = torch.where(degree == 0, form.variance, fallback)
-    row, column, _ = pattern.slots
-    neighbours, starts = column[row != column], degree.cumsum(0) - degree
-    for size in degree[(degree > 0) & (degree <= max_degree)].unique().tolist():
-        chunk = max(1, BLOCK_ENTRIES // ((size + 1) * max(size, form.stacked.shape[2])))
-        for nodes in (degree == size).nonzero()[:, 0].split(chunk):
-            around = neighbours[starts[nodes, None] + torch.arange(size, device=form.device)]
-            blocks = form.blocks(torch.cat([around, nodes[:, None]], dim=1)).to(variance.dtype)
-            # A touch of ridge keeps duplicated columns from giving a variance of zero.
-            blocks.diagonal(dim1=1, dim2=2).mul_(1 + max(100 * torch.finfo(form.dtype).eps, 1e-9))
-            # The last pivot of a Cholesky factor is the last variable's residual deviation.
-            factor, failure = torch.linalg.cholesky_ex(blocks)
-            variance[nodes] = torch.where(failure == 0, factor[:, -1, -1].square(), variance[nodes])
-    return variance
+def extended_bics(dataset: Dataset, graphs: Iterable[Graph], gamma: float) -> list[float]:
+    score = Scorer(dataset, gamma)
+    return [score(one.pattern, one.precision_diagonal) for one in map(estimate_of, graphs)]

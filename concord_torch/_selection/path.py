@@ -18,10 +18,8 @@ from .._runtime.names import public
 from .._storage.pickling import State, current, versioned
 from .automatic import have_same_edges, warn_if_at_an_end
 from .cross_validation import Folds, predictive_risk
-from .ebic import DEFAULT_GAMMA, extended_bic
-from .walk import default_lam_min, geometric_grid, is_saturated, walk
-
-DEFAULT_COUNT = 20
+from .ebic import DEFAULT_GAMMA, extended_bics
+from .walk import DEFAULT_COUNT, default_lam_min, geometric_grid, is_saturated, walk
 
 
 class ScoreKeywords(TypedDict, total=False):
@@ -68,7 +66,7 @@ class Path(Graphs):
             raise TypeError(f"unknown option {name!r}; {criterion!r} takes {allowed[criterion]}")
         if criterion == "ebic":
             gamma = scalars.non_negative("gamma", settings.get("gamma", DEFAULT_GAMMA))
-            return [extended_bic(self._fitter.dataset, graph, gamma) for graph in self]
+            return extended_bics(self._fitter.dataset, self, gamma)
         falling = sorted(set(self.lams), reverse=True)
         risk = dict(zip(falling, predictive_risk(self._fitter, falling, **cast(dict, settings))))
         return [risk[lam] for lam in self.lams]
@@ -137,7 +135,7 @@ def default_path(fitter: Fitter, count: int = DEFAULT_COUNT, lam_min: float | No
         fitter, geometric_grid(fitter.lam_max, lam_min or default_lam_min(fitter), count)
     ):
         graphs.append(graph)
-        if lam_min is None and is_saturated(graph):
+        if lam_min is None and is_saturated(graph.n_edges, graph.n_nodes, graph.n_samples):
             break
     return Path(fitter, graphs)
 

@@ -10,11 +10,21 @@ import torch
 
 from .._fitting.fitter import Fitter
 from .._results.graph import Graph
+from .._solvers.solution import Solution
 from .._sparse import Symmetric
+
+DEFAULT_COUNT = 20
 
 
 def walk(fitter: Fitter, lams: Sequence[float], label: str = "path") -> Iterator[Graph]:
     """A graph for each lam, from largest to smallest. Close the iterator to stop early."""
+    for lam, solution in zip(lams, solutions(fitter, lams, label)):
+        yield fitter.graphs(solution, lam)[0]
+
+
+def solutions(
+    fitter: Fitter, lams: Sequence[float], label: str, roughly: bool = False
+) -> Iterator[Solution]:
     starts: list[Symmetric] = []
     with fitter.progress_bar(label) as bar:
         for k, lam in enumerate(lams):
@@ -22,11 +32,12 @@ def walk(fitter: Fitter, lams: Sequence[float], label: str = "path") -> Iterator
             if len(starts) == 2 and math.isfinite(lams[k - 2]):
                 reach = (lams[k - 1] - lam) / (lams[k - 2] - lams[k - 1])
                 start = _extrapolated(starts[0], starts[1], min(reach, 1.0))
-            solution = fitter.solve(lam, start, lams[k + 1] if k + 1 < len(lams) else None)
+            solve = fitter.sketch if roughly and 0 < lam < math.inf else fitter.solve
+            solution = solve(lam, start, lams[k + 1] if k + 1 < len(lams) else None)
             starts = [*starts[-1:], solution.omega if solution.lasso is None else solution.lasso]
-            (graph,) = fitter.graphs(solution, lam)
-            bar.show((k + 1) / len(lams), f"lam {lam:.3g}, {graph.n_edges:,} edges")
-            yield graph
+            count = solution.rounds[-1].n_edges[0]
+            bar.show((k + 1) / len(lams), f"lam {lam:.3g}, {count:,} edges")
+            yield solution
 
 
 def _extrapolated(older: Symmetric, newer: Symmetric, reach: float) -> Symmetric:
@@ -54,7 +65,6 @@ def geometric_grid(largest: float, smallest: float, count: int) -> list[float]:
     return np.geomspace(largest, smallest, count).tolist()
 
 
-def is_saturated(graph: Graph) -> bool:
+def is_saturated(n_edges: int, p: int, n: int | None) -> bool:
     """So dense that its regressions begin to fit the samples by chance."""
-    n = graph.n_samples
-    return n is not None and 2 * graph.n_edges / graph.n_nodes > n / 4
+    return n is not None and 2 * n_edges / p > n / 4

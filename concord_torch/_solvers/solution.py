@@ -47,6 +47,8 @@ class Settings:
     observe: Callable[[Symmetric, list[Round]], None] = lambda omega, rounds: None
     earlier_rounds: tuple[Round, ...] = ()  # of a fit that is being resumed
     may_be_dense: bool = False  # the choice of method is ours
+    stray_share: float = 0.0  # it may stop with this many violators outside, for each edge
+    is_confined: bool = False  # to the pairs of the start, so that nothing is scanned
     next_lam: float | None = None  # on a path, the last scan also looks ahead to this
 
     @property

@@ -18,6 +18,7 @@ from .solution import Round, Scope, Settings, Solution
 SHORTLIST = 16  # candidates kept for each node by a scan
 REACH = 0.97  # a pair is watched once |G_ij| is above this share of lam
 LOOSENESS = 0.1  # an early solve stops at this share of the worst violation outside it
+UNCHECKED_STEPS = 30  # that a warm start may take before a scan says if its edges are right
 FEW_VIOLATORS = 0.05  # as a share of the edges
 
 
@@ -45,6 +46,8 @@ def solve(
         task = problem.restricted_to(omega.pattern, settings.scope is Scope.SCREENED)
         if target is not None and n_iter < settings.max_iter:
             budget = settings.max_iter - n_iter
+            if state is None and settings.working_set and not settings.is_confined:
+                budget = min(budget, UNCHECKED_STEPS)
             values, steps, _ = inner(form.backend, task, omega.values, 0.9 * target, budget)
             omega, n_iter = Symmetric(omega.pattern, values), n_iter + steps
         point = form.backend.evaluate(task, omega.values, state)
@@ -55,6 +58,9 @@ def solve(
         settings.observe(omega, rounds)
         kkt, outside = max(rounds[-1].kkt), float(found.excess.max())
         is_stalled = stall.update(kkt, outside > settings.tol)
+        is_near = found.violators <= settings.stray_share * 2 * sum(rounds[-1].n_edges)
+        if settings.stray_share and is_near and float(point.residual.max()) <= settings.tol:
+            break
         if kkt <= settings.tol or n_iter >= settings.max_iter or is_stalled:
             break
         if settings.working_set:
@@ -88,7 +94,7 @@ def _reach(problem: Problem, settings: Settings) -> float:
 
 def _scan(problem: Problem, omega: Symmetric, point: Evaluation, settings: Settings) -> Findings:
     form = problem.form
-    if not settings.working_set:
+    if settings.is_confined or not settings.working_set:
         return Findings(Pattern.empty(form.nodes, form.device), point.slope.new_zeros(1), 0)
     # Longer shortlists for denser graphs, so that the number of scans grows only as a logarithm.
     length = min(max(SHORTLIST, len(omega.pattern) // form.nodes), 256)
