@@ -115,7 +115,7 @@ def test_the_dual_method_needs_few_sweeps_and_no_help(X, lam, monkeypatch):
 
 def ill_conditioned(largest, is_rotated):
     rng = np.random.default_rng(0)
-    X = correlated(500, 40).numpy() * np.sqrt(largest * np.geomspace(1e-8, 1, 40))
+    X = ct.datasets.ar2(500, 40).X.numpy() * np.sqrt(largest * np.geomspace(1e-8, 1, 40))
     return X @ np.linalg.qr(rng.normal(size=(40, 40)))[0] if is_rotated else X
 
 
