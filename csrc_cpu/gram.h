@@ -34,16 +34,6 @@ class Gram {
     }
   }
 
-  void mirror() {
-    constexpr int64_t kSide = 32;
-#pragma omp parallel for num_threads(threads_) schedule(dynamic)
-    for (int64_t top = 0; top < p_; top += kSide)
-      for (int64_t left = 0; left <= top; left += kSide)
-        for (int64_t i = top; i < std::min(top + kSide, p_); ++i)
-          for (int64_t j = left; j < std::min(left + kSide, i); ++j)
-            out_[i * p_ + j] = out_[j * p_ + i];
-  }
-
  private:
   // kResident panels stay in the second-level cache.
   static constexpr int64_t kPanel = kTileVectors * kLanes<T>, kDepth = 256, kResident = 8;
@@ -79,5 +69,17 @@ class Gram {
     }
   }
 };
+
+// Copies the upper triangle to the lower.
+template <typename T>
+void mirror(T* out, int64_t p, int threads) {
+  constexpr int64_t kSide = 32;
+#pragma omp parallel for num_threads(threads) schedule(dynamic)
+  for (int64_t top = 0; top < p; top += kSide)
+    for (int64_t left = 0; left <= top; left += kSide)
+      for (int64_t i = top; i < std::min(top + kSide, p); ++i)
+        for (int64_t j = left; j < std::min(left + kSide, i); ++j)
+          out[i * p + j] = out[j * p + i];
+}
 
 }  // namespace concord

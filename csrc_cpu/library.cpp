@@ -9,6 +9,7 @@
 #include "gram.h"
 #include "products.h"
 #include "refitted.h"
+#include "streamed.h"
 
 #ifdef _WIN32
 #define CONCORD_EXPORT extern "C" __declspec(dllexport)
@@ -58,8 +59,12 @@ CONCORD_EXPORT int concord_gram(const void* rows, void* out, int64_t n, int64_t 
     using T = decltype(zero);
     Gram<T> gram(static_cast<T*>(out), p, threads);
     gram.add(static_cast<const T*>(rows), n, is_first);
-    if (is_last) gram.mirror();
+    if (is_last) mirror(static_cast<T*>(out), p, threads);
   });
+}
+
+CONCORD_EXPORT int concord_mirror(void* out, int64_t p, int is_double, int threads) {
+  return run(is_double, [&](auto zero) { mirror(static_cast<decltype(zero)*>(out), p, threads); });
 }
 
 CONCORD_EXPORT int concord_multiply(const Rows* rows, const Edges* edges, const void* values,
@@ -75,6 +80,22 @@ CONCORD_EXPORT int concord_sample(const Rows* rows, const Edges* at, const void*
   return run(rows->is_double, [&](auto zero) {
     using T = decltype(zero);
     sample(*rows, *at, static_cast<const T*>(state), static_cast<T*>(out), threads);
+  });
+}
+
+CONCORD_EXPORT int concord_sample_directly(const Rows* rows, const Edges* edges, const void* values,
+                                           const Edges* at, void* out, int threads) {
+  return run(rows->is_double, [&](auto zero) {
+    using T = decltype(zero);
+    sample_directly(*rows, *edges, static_cast<const T*>(values), *at, static_cast<T*>(out),
+                    threads);
+  });
+}
+
+CONCORD_EXPORT int concord_stream(const Rows* rows, const Edges* edges, const void* values,
+                                  const Tile* tile, int threads) {
+  return run(rows->is_double, [&](auto zero) {
+    stream(*rows, *edges, static_cast<const decltype(zero)*>(values), *tile, threads);
   });
 }
 

@@ -8,38 +8,65 @@
 
 namespace concord {
 
+// The entries of Omega that are not zero, by row, with the diagonal first.
+template <typename T>
+class SparseRows {
+ public:
+  SparseRows(const Rows& rows, const Edges& edges, const T* values)
+      : basis_(static_cast<const T*>(rows.basis)), width_(rows.width) {
+    std::vector<int64_t> held;
+    for (int64_t edge = 0; edge < edges.count; ++edge)
+      if (values[rows.nodes + edge] != 0) held.push_back(edge);
+    Adjacency graph(edges, held.data(), 0, held.size(), 0, rows.nodes);
+    values_.reserve(graph.variable.size());
+    for (const int64_t k : graph.variable)
+      values_.push_back(values[k < rows.nodes ? k : rows.nodes + held[k - rows.nodes]]);
+    starts_ = std::move(graph.starts), columns_ = std::move(graph.neighbour);
+  }
+
+  int64_t count() const { return values_.size(); }
+
+  void multiply_row(int64_t i, T* __restrict out) const {
+    const int64_t width = width_, end = starts_[i + 1];
+    int64_t slot = starts_[i];
+    const T *own = source(slot), diagonal = values_[slot++];
+#pragma omp simd
+    for (int64_t k = 0; k < width; ++k) out[k] = diagonal * own[k];
+    // Four sources to a pass, so that the row is loaded and stored a quarter as often.
+    for (; slot + 4 <= end; slot += 4) {
+      const T *a = source(slot), *b = source(slot + 1), *c = source(slot + 2), *d = source(slot + 3);
+      const T fa = values_[slot], fb = values_[slot + 1], fc = values_[slot + 2],
+              fd = values_[slot + 3];
+#pragma omp simd
+      for (int64_t k = 0; k < width; ++k) out[k] += fa * a[k] + fb * b[k] + fc * c[k] + fd * d[k];
+    }
+    for (; slot < end; ++slot) axpy(out, values_[slot], source(slot), width);
+  }
+
+  // (Omega S)_ij from row j of S, which must be the basis of a single problem.
+  T entry(int64_t i, int64_t j) const {
+    T total = 0;
+    for (int64_t slot = starts_[i]; slot < starts_[i + 1]; ++slot)
+      total += values_[slot] * basis_[j * width_ + columns_[slot]];
+    return total;
+  }
+
+ private:
+  const T* basis_;
+  const int64_t width_;
+  std::vector<int64_t> starts_;
+  std::vector<int32_t> columns_;
+  std::vector<T> values_;
+
+  const T* source(int64_t slot) const { return basis_ + columns_[slot] * width_; }
+};
+
 template <typename T>
 void multiply(const Rows& rows, const Edges& edges, const T* values, T* state, int threads) {
-  std::vector<int64_t> held;
-  for (int64_t edge = 0; edge < edges.count; ++edge)
-    if (values[rows.nodes + edge] != 0) held.push_back(edge);
-  const Adjacency graph(edges, held.data(), 0, held.size(), 0, rows.nodes);
-  const T* basis = static_cast<const T*>(rows.basis);
-  const int64_t width = rows.width;
-  const bool worthwhile = int64_t(graph.variable.size()) * width > kParallelWork;
+  const SparseRows<T> omega(rows, edges, values);
+  const bool worthwhile = omega.count() * rows.width > kParallelWork;
 #pragma omp parallel for num_threads(threads) schedule(dynamic, 16) if (worthwhile)
-  for (int64_t i = 0; i < rows.nodes; ++i) {
-    T* __restrict row = state + i * width;
-    const T* __restrict own = basis + i * width;
-    const T diagonal = values[i];
-#pragma omp simd
-    for (int64_t k = 0; k < width; ++k) row[k] = diagonal * own[k];
-    // Four sources to a pass, so that the row is loaded and stored a quarter as often.
-    T factor[4];
-    const T* source[4];
-    int ready = 0;
-    for (int64_t slot = graph.starts[i] + 1; slot < graph.starts[i + 1]; ++slot) {
-      factor[ready] = values[rows.nodes + held[graph.variable[slot] - rows.nodes]];
-      source[ready] = basis + graph.neighbour[slot] * width;
-      if (++ready < 4) continue;
-      const T *a = source[0], *b = source[1], *c = source[2], *d = source[3];
-      const T fa = factor[0], fb = factor[1], fc = factor[2], fd = factor[3];
-#pragma omp simd
-      for (int64_t k = 0; k < width; ++k) row[k] += fa * a[k] + fb * b[k] + fc * c[k] + fd * d[k];
-      ready = 0;
-    }
-    for (int k = 0; k < ready; ++k) axpy(row, factor[k], source[k], width);
-  }
+  for (int64_t i = 0; i < rows.nodes; ++i) omega.multiply_row(i, state + i * rows.width);
 }
 
 // out[k] = (Omega S) at (at.first[k], at.second[k]). These pairs need no particular order.

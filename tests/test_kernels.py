@@ -3,14 +3,18 @@
 import ctypes
 
 import pytest
+import reference
 import torch
 from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_sweep, make_task
+from reference import correlated
 
+import concord_torch as ct
 from concord_torch._compiled import cpu
-from concord_torch._kernels import gram, native_abi, rules, schedules
+from concord_torch._kernels import gram, native_abi, rules, schedules, streamed
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.operands import PenaltyKind, Rules
 from concord_torch._kernels.plain import PlainBackend, classes_of, multiply_by_gathering
+from concord_torch._problem import scan
 from concord_torch._sparse import Pattern, Symmetric
 
 CPU = torch.device("cpu")
@@ -108,3 +112,23 @@ def test_gram(method, n, p, dtype, monkeypatch):
     columns = torch.randn(n, p, generator=torch.Generator().manual_seed(0), dtype=dtype) / n**0.5
     found = method(columns, torch.full((p, p), torch.nan, dtype=dtype))
     torch.testing.assert_close(found, columns.T @ columns)
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    "options", [{}, {"ridge": 0.1}, {"standardize": False}, {"solver": "ista"}]
+)
+def test_a_streamed_scan_certifies_what_tiles_do(options, dtype, monkeypatch):
+    X = correlated(300, 171).to(dtype)
+    tiled = ct.fit(X, 0.2, **options)
+    monkeypatch.setattr(scan, "SMALLEST_TO_STREAM", 0)
+    monkeypatch.setattr(scan, "MOST_PAIRS_TO_STREAM", 1000)
+    monkeypatch.setattr(streamed, "WORK_PER_CALL", 50_000)
+    monkeypatch.delattr(scan, "_view_of")
+    graph = ct.fit(X, 0.2, **options)
+    assert graph.objective == pytest.approx(tiled.objective, rel=1e-5)
+    if not options:
+        with pytest.warns(ct.ConvergenceWarning):
+            early = ct.fit(X, 0.2, max_iter=2)
+        assert early.kkt == pytest.approx(reference.kkt(early, X, 0.2), rel=1e-3)
+        assert reference.kkt(graph, X, 0.2) <= 1.1 * graph.settings["tol"]

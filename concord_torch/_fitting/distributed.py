@@ -96,6 +96,9 @@ class SharedScanner(Scanner):
             )
         return super().scan(problem, omega, state, request)
 
+    def can_stream(self, problem: Problem, pairs: int) -> bool:
+        return False  # the ranks share tiles
+
     def own_share(self, tiles: Tiles) -> Tiles:
         return tiles[self._rank :: self._size]
 

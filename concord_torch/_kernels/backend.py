@@ -17,7 +17,7 @@ from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
 class Evaluation(NamedTuple):
     """A point of a task. Vectors over variables list the diagonal, then the pairs."""
 
-    state: Tensor  # Ω times the basis
+    state: Tensor  # Ω times the basis, or empty if the scan will do without it
     slope: Tensor  # by node: (Ω S)_ii, with the shift
     energy: Tensor  # by node: (Ω S Ω)_ii, with the shift
     gradient: Tensor  # by variable: G
@@ -76,10 +76,15 @@ class Backend(ABC):
         return total.index_put_((row,), entries, accumulate=True)  # index_add_ would use atomics
 
     def evaluate(self, task: Task, values: Tensor, out: Tensor | None = None) -> Evaluation:
+        state = self.multiply(task.rows, Symmetric(task.pattern, values), out)
+        return self.evaluate_from(task, values, self.shifted_product(task, values, state), state)
+
+    def evaluate_from(
+        self, task: Task, values: Tensor, product: Tensor, state: Tensor
+    ) -> Evaluation:
+        """``product`` is as ``shifted_product`` gives it."""
         omega = Symmetric(task.pattern, values)
         diagonal, edges, nodes = omega.diagonal, omega.off_diagonal, task.pattern.nodes
-        state = self.multiply(task.rows, omega, out)
-        product = self.shifted_product(task, values, state)
         energy = self.row_sums(task.pattern, product * omega.mirrored())
         weight = rules.node_weights(diagonal, task.nodes, task.rules)
         halves = product[nodes:] * weight.index_select(0, task.pattern.entries[0][nodes:])

@@ -46,9 +46,14 @@ def compiled_gram(columns: Tensor, result: Tensor) -> Tensor:
 def plain_gram(columns: Tensor, result: Tensor) -> Tensor:
     p = len(result)
     side = min(max(p // 128 * 16, 128), 320) if columns.is_cpu else 4096
+    is_compiled = columns.is_cpu and cpu.library() is not None
     for top in range(0, p, side):
         rows = slice(top, top + side)
         torch.mm(columns[:, rows].T, columns[:, top:], out=result[rows, top:])
-        for left in range(top + side, p, side):  # by tiles, which transpose within the cache
-            result[left : left + side, rows] = result[rows, left : left + side].T
+        if not is_compiled:
+            for left in range(top + side, p, side):  # by tiles, which transpose within the cache
+                result[left : left + side, rows] = result[rows, left : left + side].T
+    if is_compiled:
+        is_double = result.dtype == torch.float64
+        abi.call("mirror", abi.address(result, result.dtype), c_int64(p), is_double)
     return result

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import rules
-from .._kernels.operands import Shortlists, Tile
+from .._kernels import rules, streamed
+from .._kernels.backend import Evaluation
+from .._kernels.native import NativeBackend
+from .._kernels.operands import DiagonalKind, Shortlists, Task, Tile
 from .._sparse import Pattern, Symmetric
 from .forms import DataForm, Form, Gradient, upper_tiles
 from .problem import Problem
@@ -17,6 +19,7 @@ from .survey import Survey
 
 SURVEY_DEPTH = 0.8  # a survey lists pairs down to this share of what was asked for
 LARGEST_RESCAN = 0.5  # with more than this share of the tiles in doubt, a new survey pays
+SMALLEST_TO_STREAM, MOST_PAIRS_TO_STREAM = 1000, 12  # variables, and pairs for each
 
 Tiles = list[tuple[slice, slice]]
 
@@ -88,9 +91,34 @@ class Scanner:
     def merged(self, shortlists: Shortlists) -> Shortlists:
         return shortlists
 
+    def evaluate(
+        self, problem: Problem, task: Task, values: Tensor, earlier: Evaluation | None = None
+    ) -> Evaluation:
+        """With whatever state the scan of this point needs."""
+        backend, omega = problem.form.backend, Symmetric(task.pattern, values)
+        if not self.can_stream(problem, len(task.pattern)):
+            spare = earlier.state if earlier is not None and len(earlier.state) else None
+            return backend.evaluate(task, values, spare)
+        shift = task.nodes.shift.index_select(0, task.pattern.entries[1])
+        product = streamed.entries(task.rows, omega).addcmul_(omega.mirrored(), shift)
+        return backend.evaluate_from(task, values, product, values.new_empty(0))
+
+    def can_stream(self, problem: Problem, pairs: int) -> bool:
+        form, penalty = problem.form, problem.penalty
+        return (
+            isinstance(form.backend, NativeBackend)
+            and form.rows.is_covariance
+            and form.nodes == form.p >= max(SMALLEST_TO_STREAM, pairs / MOST_PAIRS_TO_STREAM)
+            and problem.diagonal == DiagonalKind.CONCORD
+            and problem.weight is None
+            and penalty.uniform_lam is not None
+        )
+
     def scan(self, problem: Problem, omega: Symmetric, state: Tensor, request: Request) -> Findings:
-        """``state`` is Ω times the basis."""
+        """``state`` is Ω times the basis, or as ``evaluate`` left it."""
         form, lam = problem.form, problem.penalty.lam
+        if not len(state):
+            return _streamed(form, omega, float(lam), request)
         view = _view_of(problem, omega, state)
         tiles = list(upper_tiles(form.p, _tile_side(form, 512)))
         if isinstance(lam, Tensor):
@@ -178,6 +206,16 @@ class Scanner:
             )
         scores, partners = self.merged(shortlists)
         return _Offers((scores.to(form.dtype) - zero) / 2, partners, gradient.error / 2)
+
+
+def _streamed(form: Form, omega: Symmetric, lam: float, request: Request) -> Findings:
+    limits = torch.finfo(form.dtype)
+    floor = min(max(2 * request.reach * lam, limits.tiny), limits.max)
+    scores = form.stacked.new_full((form.p, request.length), floor)
+    partners = torch.full_like(scores, -1, dtype=torch.int64)
+    streamed.collect(form.rows, omega, Shortlists(scores, partners))
+    offers = _Offers(scores / 2 - lam, partners, 0.0)
+    return Findings(offers.pairs(partners >= 0), _worst(offers, form), offers.violators())
 
 
 def _view_of(problem: Problem, omega: Symmetric, state: Tensor) -> _View:

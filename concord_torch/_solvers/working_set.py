@@ -41,17 +41,16 @@ def solve(
     if settings.may_be_dense and dense.suits(problem):
         omega, steps = dense.solve(problem, omega, 0.9 * settings.tol, settings.max_iter - n_iter)
         omega, n_iter, target = _first_working_set(problem, omega, settings), n_iter + steps, None
-    state, stall = None, safeguards.StallDetector()
+    point, stall = None, safeguards.StallDetector()
     while True:
         task = problem.restricted_to(omega.pattern, settings.scope is Scope.SCREENED)
         if target is not None and n_iter < settings.max_iter:
             budget = settings.max_iter - n_iter
-            if state is None and settings.working_set and not settings.is_confined:
+            if point is None and settings.working_set and not settings.is_confined:
                 budget = min(budget, UNCHECKED_STEPS)
             values, steps, _ = inner(form.backend, task, omega.values, 0.9 * target, budget)
             omega, n_iter = Symmetric(omega.pattern, values), n_iter + steps
-        point = form.backend.evaluate(task, omega.values, state)
-        state = point.state
+        point = settings.scanner.evaluate(problem, task, omega.values, point)
         safeguards.check_not_diverging(problem, omega, point, settings.tol)
         found = _scan(problem, omega, point, settings)
         rounds.append(_round(problem, omega, point, found, n_iter))
