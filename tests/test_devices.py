@@ -1,14 +1,23 @@
 """The Python side must not assume the CPU. With the default device set to "meta", a tensor made
 without device= has no data and mixes with nothing, as a CPU tensor would not with a GPU's."""
 
+import re
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
 import pytest
 import torch
+from counted_calls import CALLS, count
 from reference import correlated
-from watchers import HostCopies
+from watchers import HostCopies, Operations
 
 import concord_torch as ct
 from concord_torch._kernels.plain import PlainBackend
+from concord_torch._runtime import collectives, precision
 from concord_torch._runtime.precision import full_precision
+from concord_torch._solvers import regression
 
 X = correlated(40, 12)
 LAM = torch.full((12, 12), 0.3, dtype=X.dtype)
@@ -43,6 +52,9 @@ USES = {
     "sparsenet": lambda: ct.sparsenet(X[:, 1:], X[:, 0], [0.3], [3]).coef,
     "gradient": lambda: backward(lambda z: ct.fit(z, 0.3).edge_weight.sum()),
     "gain": lambda: backward(ct.nn.ConcordRegularizer(0.3, MASK, decay=0.9)),
+    "steps": lambda: backward(ct.nn.ConcordRegularizer(0.3, MASK, decay=0.9, steps=3)),
+    "robust": lambda: ct.fit(X, 0.3, transform="robust").omega,
+    "three graphs": lambda: ct.fit_joint(X.split(14), 0.3, 0.1)[0].omega,
     "l1": lambda: backward(ct.nn.ConcordRegularizer(0.3, mode="l1")),
 }
 
@@ -87,3 +99,67 @@ def test_autocast_and_fast_products_do_not_reach_the_solver():
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+def test_the_switches_of_precision_are_left_as_they_were():
+    script = """
+import torch, concord_torch as ct
+X, backends = ct.datasets.ar2(40, 5).X, torch.backends
+for parent in backends, backends.cudnn:
+    parent.fp32_precision = "tf32"
+    ct.fit(X, 0.2)
+    assert backends.cuda.matmul.fp32_precision == "tf32"
+    parent.fp32_precision = "none"
+    assert backends.cuda.matmul.fp32_precision == backends.mkldnn.matmul.fp32_precision == "none"
+backends.cuda.matmul.allow_tf32 = True
+ct.fit(X, 0.2)
+assert backends.cuda.matmul.allow_tf32 and backends.mkldnn.matmul.fp32_precision == "none"
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
+@pytest.mark.parametrize("use", USES)
+def test_nothing_makes_float64_where_there_is_none(use, use_backend, monkeypatch):
+    """Nor a sum that torch 2.5 refuses on CUDA, when it is asked to be deterministic."""
+    use_backend(PlainBackend())
+    monkeypatch.setattr(regression, "backend_for", lambda device: PlainBackend())
+    monkeypatch.setattr(precision, "WITHOUT_FLOAT64", {"cpu"})
+    for name in "X", "LAM", "HOLED":
+        monkeypatch.setitem(globals(), name, globals()[name].float())
+    with Operations() as seen:
+        USES[use]()
+    wide = {name for name, dtype in seen.dtypes if dtype == torch.float64}
+    assert wide <= {"lift_fresh"}  # which is how lists and arrays arrive, on the host
+    assert ("cumsum", torch.float32) not in seen.dtypes
+
+
+def test_results_and_modules_narrow_when_they_move_there(monkeypatch):
+    graph, running = ct.fit(X, torch.full((12, 12), 0.3)), ct.nn.RunningCovariance()
+    result, _ = ct.infer(X[:, :3]), running(X)
+    monkeypatch.setattr(precision, "WITHOUT_FLOAT64", {"cpu"})
+    running.load_state_dict(running.state_dict())
+    tensors = graph.to("cpu").lam, graph.to("cpu").precision, result.to("cpu").edge_interval
+    assert {tensor.dtype for tensor in (*tensors, running.covariance)} == {torch.float32}
+
+
+@pytest.mark.parametrize(("backend", "moves"), [("nccl", True), ("cpu:gloo,cuda:nccl", False)])
+def test_under_nccl_collectives_get_tensors_on_the_gpu(backend, moves, monkeypatch):
+    monkeypatch.setattr(torch.distributed, "get_backend", lambda group: backend)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+    tensor = mock.Mock(is_cpu=True)
+    collectives.carrier(tensor, None)
+    assert tensor.to.call_args == (mock.call(torch.device("cuda", 1)) if moves else None)
+    sources = Path(ct.__file__).parent.rglob("*.py")
+    direct = re.compile(r"dist\.(all_reduce|all_gather|broadcast|gather|reduce|scatter)\(")
+    assert [f.name for f in sources if direct.search(f.read_text("utf-8"))] == ["collectives.py"]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_counts_of_operations_and_host_reads_do_not_grow(name):
+    """The limits are those of docs/gpu.md, with room for rounding to change a solver's path."""
+    table = (Path(__file__).parents[1] / "docs" / "gpu.md").read_text("utf-8")
+    published = re.search(rf"\| {re.escape(name)} \| (\d+) \| (\d+) \|", table).groups()
+    for counted, limit in zip(count(name), published):
+        assert counted <= 1.25 * int(limit)

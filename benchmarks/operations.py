@@ -1,0 +1,15 @@
+"""Counts operations and host reads without the compiled kernels, as on a GPU with no toolkit."""
+
+import sys
+import warnings
+from pathlib import Path
+
+from harness import arguments, table
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from counted_calls import CALLS, count  # noqa: E402
+
+if __name__ == "__main__":
+    arguments(__doc__, data=False)
+    warnings.simplefilter("ignore")
+    table(["call", "operations", "host reads"], ((name, *count(name)) for name in CALLS))
