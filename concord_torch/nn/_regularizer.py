@@ -280,7 +280,9 @@ class ConcordRegularizer(Stateful):
             self.allowed = self.allowed.to(self._device)
 
     def _export_aside(self) -> dict[str, Any]:
-        return {} if self._graph is None else {"graph": contents_of(self._graph)}
+        if self._graph is None or self._unfitted is not None:  # saving must not start a fit
+            return {}
+        return {"graph": contents_of(self._graph)}
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         graph = graph_from(state["graph"]) if "graph" in state else None
