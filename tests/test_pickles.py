@@ -1,4 +1,4 @@
-"""What users pickled keeps opening. The samples were written by release 30528f2."""
+"""What users pickled keeps opening. Each sample was written by the version that it names."""
 
 import gzip
 import io
@@ -125,6 +125,49 @@ def test_a_callback_keeps_its_graph_and_its_waiting_rows(stored):
     assert callback.state_dict()["running"]["encoder"]["weight"] == 17
     run([callback])
     assert callback.graphs["encoder"].settings["ridge"] == 0.01
+
+
+def modules(fed):
+    sized = ct.nn.ConcordRegularizer(0.1, BLOCKS, decay=0.9, steps=8)
+    both = torch.nn.ModuleDict(
+        {"sized": sized, "unsized": ct.nn.ConcordRegularizer(0.1, decay=0.9)}
+    )
+    for one in both.values() if fed else ():
+        one(X[:40])
+    return both
+
+
+def assert_train_on(loaded):
+    both = modules(fed=True)
+    assert_same_graph(loaded["unsized"].graph, both["unsized"].graph)
+    for name, fresh in both.items():
+        assert float(loaded[name](X[40:])) == pytest.approx(float(fresh(X[40:])), rel=1e-5)
+
+
+def test_version_2_of_the_state_dict():
+    loaded = modules(fed=False)
+    loaded.load_state_dict(torch.load(STORED / "regularizer-v2.pt", weights_only=True))
+    assert_train_on(loaded)
+
+
+def test_version_2_of_the_pickles(stored):
+    kept = stored("results-v2.pkl")
+    assert_same_graph(kept["graph"], ct.fit(FRAME, 0.15, transform="rank"))
+    assert kept["path"].scores() == pytest.approx(ct.path(FRAME, [0.5, 0.1]).scores())
+    assert kept["stability"].edges(0.2) == ct.stability(FRAME, 0.2, n_subsamples=5).edges(0.2)
+    fresh = Concord(lam=0.15, transform="robust").fit(FRAME)
+    assert kept["estimator"].score(FRAME[:9]) == pytest.approx(fresh.score(FRAME[:9]), rel=1e-4)
+    assert_train_on(kept["modules"])
+    assert kept["callback"].graphs["encoder"].n_nodes == 8
+    assert kept["callback"].state_dict()["running"]["encoder"]["weight"] == 17
+
+
+def test_a_result_of_infer_as_a_file_and_as_a_pickle():
+    fresh = ct.infer(FRAME)
+    for result in ct.load(STORED / "inference-v1.npz"), read("results-v2.pkl")["inference"]:
+        assert result.n_edges and result.names == fresh.names
+        torch.testing.assert_close(result.edge_interval, fresh.edge_interval)
+        assert result.test("a", "f").p_value == pytest.approx(fresh.test("a", "f").p_value)
 
 
 class PublicOnly(pickle.Unpickler):
