@@ -310,3 +310,16 @@ def test_every_function_takes_the_table(file):
     assert ct.infer(table, covariates="site").names == ct.path(table)[0].names == NAMES
     assert ct.sklearn.Concord(0.2).fit(table).graph_.names == NAMES
     assert isinstance(table.values, torch.Tensor) and table.to_pandas().equals(REAL)
+
+
+def test_a_column_of_serial_dates_or_of_names_may_come_last(tmp_path):
+    values = np.random.default_rng(0).normal(size=(12, 6))
+    frame = pd.DataFrame(values, columns=[f"s{k}" for k in range(6)])
+    frame.assign(date=45292 + np.arange(12)).to_csv(tmp_path / "dates.csv", index=False)
+    frame.assign(Geneid=list("abcdefghijkl")).to_csv(tmp_path / "genes.csv", index=False)
+    with pytest.warns(ct.ConcordWarning, match="set aside.*'date'"):
+        assert ct.read_table(tmp_path / "dates.csv").names == list(frame)
+    with pytest.warns(ct.ConcordWarning, match="'Geneid' .labels"):
+        genes = ct.read_table(tmp_path / "genes.csv", variables_in_rows=True)
+    assert genes.names == list("abcdefghijkl")
+    np.testing.assert_allclose(genes.values, values.T)

@@ -57,6 +57,8 @@ def assign(cells: Cells, request: Request, asked: set[int], excluded: set[int]) 
     label = given if given is not None else first if first in aside | excluded else None
     if given is None and first in excluded and not judge.could_label(first):
         label = None
+    if label is None and request.variables_in_rows:
+        label = next((k for k in sorted(aside) if is_label_name(cells.name(k))), None)
     shown = sorted(aside - excluded - {label})
     rows = cells.rows_aside
     parts = [f"row{'s' * (len(rows) > 1)} {listed(rows)}"] if rows else []
@@ -101,8 +103,18 @@ class _Judge:
         if self.request.variables_in_rows:
             edges = {*self.left[:12], *self.left[-12:]}
             return [k for k in sorted(edges) if self.is_rare[k] or k == self.first]
-        names = self.cells.header or []
-        return [k for k in self.left if k == self.first or (names and ID_NAME.fullmatch(names[k]))]
+        names = self.cells.header or [""] * self.cells.width
+        return [
+            k
+            for k in self.left
+            if k == self.first or ID_NAME.fullmatch(names[k]) or self._is_clock(k)
+        ]
+
+    def _is_clock(self, place: int) -> bool:
+        if not CLOCK_NAME.fullmatch(self.cells.name(place)):
+            return False
+        column = self.cells.values[:, place]
+        return bool((column[1:] > column[:-1]).all() or (column[1:] < column[:-1]).all())
 
     def could_label(self, place: int) -> bool:
         return place in self.cells.texts or _are_ids(self.cells.values[:, place])
@@ -116,16 +128,18 @@ class _Judge:
             return self._is_no_sample(place, name, column)
         if len(self.left) < 2 or self.request.columns:
             return False
-        is_whole, steps = _are_whole(column), np.diff(column)
+        is_whole = _are_whole(column)
         if ID_NAME.fullmatch(name):
-            return is_whole and (is_first or _are_ids(column) or bool((steps >= 0).all()))
-        if CLOCK_NAME.fullmatch(name) and ((steps > 0).all() or (steps < 0).all()):
+            return is_whole and (
+                is_first or _are_ids(column) or bool((column[1:] >= column[:-1]).all())
+            )
+        if self._is_clock(place):
             return True
         if not _are_ids(column):
             return False
         if LABEL_NAME.fullmatch(name) or (len(column) >= 8 and np.ptp(column) == len(column) - 1):
             return True
-        is_sorted = (steps > 0).all() and len(column) >= 10
+        is_sorted = (np.diff(column) > 0).all() and len(column) >= 10
         if self.request.is_sample_sheet:
             return False
         if is_sorted or (len(column) >= 20 and self._stands_apart(place, factor=100)):
