@@ -130,3 +130,17 @@ def test_a_second_derivative_is_refused():
     (slope,) = torch.autograd.grad(ConcordRegularizer(0.1, steps=3)(z), z, create_graph=True)
     with pytest.raises(RuntimeError, match="no second derivative"):
         slope.square().sum().backward()
+
+
+@pytest.mark.parametrize("rows", [200, 15])
+def test_with_allowed_edges_it_follows_the_exact_gradient_on_strongly_correlated_features(rows):
+    generator = torch.Generator().manual_seed(0)
+    z = torch.randn(rows, 48, generator=generator).cumsum(dim=1)
+    z = z + 6 * torch.randn(rows, 1, generator=generator)
+    z[:, 5] = 1
+    chain = (torch.arange(48)[:, None] - torch.arange(48)).abs() == 1
+    slopes = [
+        torch.autograd.grad(ConcordRegularizer(0.15, chain, steps=k)(z.requires_grad_()), z)[0]
+        for k in (None, 8)
+    ]
+    assert torch.cosine_similarity(*(slope.flatten() for slope in slopes), dim=0) > 0.9

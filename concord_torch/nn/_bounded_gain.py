@@ -1,4 +1,4 @@
-"""A lower bound on the gain, from a fixed number of dense steps. Nothing is read on the host."""
+"""The gain, roughly, from a fixed number of dense steps. Nothing is read on the host."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .._forming.moments import DeviceMoments
 from .._runtime.precision import widest_dtype
+from .._solvers import splitting
 from .._solvers.momentum import Momentum
 from ._activations import gradient_scale
 
-RESTRICTED_STEPS = 2  # times the steps, to settle the allowed edges before any other may enter
+Slope = Callable[[], tuple[Tensor, Tensor]]
 
 
 class Batch(NamedTuple):
@@ -77,55 +78,81 @@ def bounded_gain(
     """The gain over the number of features, and its gradient for the rows."""
     unit, p = data.unit, data.unit.shape[1]
     identity = torch.eye(p, dtype=unit.dtype, device=unit.device)
-    bound, negated = (1 - identity) * (2 * lam), -data.correlation
-    product = _product(data, negated)
     if allowed is None:
-        omega = Momentum(product, bound, identity, negated).advance(steps)
+        gain, slope = _over_the_identity(data, identity, lam, steps)
     else:
-        omega = _with_and_without(product, bound, identity, negated, allowed, steps)
-    pull = product(omega)
-    diagonal = omega.diagonal(dim1=-2, dim2=-1)
-    # Twice Q, less p, by node. It is exactly 0 at the identity.
-    shares = torch.addcmul(omega.abs() * bound, omega, pull, value=-1).sum(dim=-1)
-    shares = shares.sub_(diagonal.log(), alpha=2) - 1
-    gain = (-shares if allowed is None else shares[0] - shares[1]).mean() / 2
+        gain, slope = _over_the_allowed(data, identity, lam, allowed, steps)
     value = gain.clamp(min=0)
     if not wants_gradient:
         return value, None
     # The gradient of a minimum is that of Q with its minimiser held fixed (Danskin).
-    pulled, inward = unit @ omega @ omega, (omega * pull.mT).sum(dim=-1)
-    if allowed is None:
-        pulled, inward = unit - pulled, inward + 1
-    else:
-        pulled, inward = pulled[0] - pulled[1], inward[1] - inward[0]
+    # Standardising takes off the inward part, which would only rescale a column.
+    pulled, inward = slope()
     scale = gradient_scale(data.length) * value.sign() / p
     return value, torch.addcmul(pulled, unit, inward, value=-1).mul_(scale)
 
 
-def _product(data: Standardised, negated: Tensor) -> Callable[[Tensor], Tensor]:
+def _over_the_identity(
+    data: Standardised, identity: Tensor, lam: float, steps: int
+) -> tuple[Tensor, Slope]:
+    bound, negated = (1 - identity) * (2 * lam), -data.correlation
+    product = _product(data, negated)
+    omega = Momentum(product, bound, identity, negated).advance(steps)
+    pull = product(omega)
+    # Twice Q, less p, by node. It is exactly 0 at the identity.
+    shares = torch.addcmul(omega.abs() * bound, omega, pull, value=-1).sum(dim=-1)
+    shares = shares.sub_(omega.diagonal().log(), alpha=2) - 1
+    return shares.mean() / -2, lambda: (
+        data.unit - data.unit @ omega @ omega,
+        (omega * pull.mT).sum(dim=-1) + 1,
+    )
+
+
+def _over_the_allowed(
+    data: Standardised, identity: Tensor, lam: float, allowed: Tensor, steps: int
+) -> tuple[Tensor, Slope]:
+    """Gradient steps settle the allowed edges. On all pairs they would crawl, as allowed edges let
+    features grow strongly correlated, and a network learns to hide its other edges there.
+
+    The fits with and without the restriction take their last steps from one point. What is still
+    unsettled is then common to both and cancels, exactly so if no unwanted edge enters.
+    """
+    lams, negated = (1 - identity) * lam, -data.correlation
+    restricted = torch.where(allowed | (identity > 0), lams, torch.inf)
+    product = _product(data, negated)
+    settled = Momentum(product, 2 * restricted, identity, negated).advance(2 * steps)
+    start = splitting.anchor_at(settled, -product(settled)).expand(2, -1, -1)
+    bounds = torch.stack([restricted, lams])
+    both = splitting.advance(_resolvent(data, identity), bounds, start, 2 * steps)
+
+    def slope() -> tuple[Tensor, Tensor]:
+        pulled = data.unit @ both.smooth.mT @ both.smooth
+        inward = (both.smooth * both.product).sum(dim=-2)
+        return pulled[0] - pulled[1], inward[0] - inward[1]
+
+    shares = both.objective_by_node(lams)
+    return (shares[0] - shares[1]).mean(), slope
+
+
+def _is_wide(data: Standardised) -> bool:
+    """Products with S are then cheaper by way of the rows."""
     n, p = data.unit.shape
-    if not data.is_whole or 3 * n > p:
+    return data.is_whole and 3 * n <= p
+
+
+def _product(data: Standardised, negated: Tensor) -> Callable[[Tensor], Tensor]:
+    if not _is_wide(data):
         return lambda omega: omega @ negated
     flipped, is_constant = -data.unit, (data.length == 0).to(negated.dtype)
     return lambda omega: (omega @ data.unit.T @ flipped).addcmul_(omega, is_constant, value=-1)
 
 
-def _with_and_without(
-    product: Callable[[Tensor], Tensor],
-    bound: Tensor,
-    identity: Tensor,
-    negated: Tensor,
-    allowed: Tensor,
-    steps: int,
-) -> Tensor:
-    """Ω on the allowed edges, and on all.
-
-    The two take their last steps from one point with the same step sizes. What is still unsettled
-    is then common to both and cancels, exactly so if no unwanted edge enters.
-    """
-    restricted = torch.where(allowed | (identity > 0), bound, torch.inf)
-    first = Momentum(product, restricted, identity, negated)
-    start = first.advance(RESTRICTED_STEPS * steps)
-    starts, pulls = (matrix.expand(2, -1, -1) for matrix in (start, product(start)))
-    bounds = torch.stack([restricted, bound])
-    return Momentum(product, bounds, starts, pulls, first.curvature, tied=True).advance(steps)
+def _resolvent(data: Standardised, identity: Tensor) -> splitting.Resolvent:
+    stiffness, unit = splitting.STIFFNESS, data.unit
+    if not _is_wide(data):
+        inverse = torch.linalg.inv_ex(identity + data.correlation / stiffness).inverse
+        return lambda matrix: matrix @ inverse
+    small = unit @ unit.T + stiffness * identity[: len(unit), : len(unit)]
+    solved = torch.linalg.inv_ex(small).inverse @ -unit  # Woodbury's identity
+    kept = 1 - (data.length == 0).to(unit.dtype) / (1 + stiffness)
+    return lambda matrix: (matrix @ unit.T @ solved).addcmul_(matrix, kept)

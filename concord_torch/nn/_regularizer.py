@@ -59,7 +59,7 @@ class ConcordRegularizer(Stateful):
         sync: In training, use the rows of all ranks of ``group``, by default the whole world.
             Every rank must then call the module equally often, with any number of rows.
         tol: As for ``fit``.
-        steps: Bound the gain by this many dense steps, in place of solving for it. The work is
+        steps: Approach the gain by this many dense steps, in place of solving for it. The work is
             then fixed, waits for no device, and compiles whole. 8 is a good number.
         n_features: With ``decay``, gives the state a fixed shape, which puts it in the state dict's
             own entries, as sharded checkpoints need.
