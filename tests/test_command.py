@@ -219,6 +219,7 @@ def test_a_late_failure_spares_both_outputs(command, tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_a_real_process_reads_a_pipe_and_chooses_lam():
     done = subprocess.run(
         [sys.executable, "-m", "concord_torch", "fit", "-"],

@@ -41,6 +41,7 @@ def launch(scenario, size, folder):
     ("scenario", "size"),
     [("library", 2), pytest.param("library", 3, marks=pytest.mark.slow), ("callback", 2)],
 )
+@pytest.mark.slow
 def test_every_rank_passes(scenario, size, tmp_path):
     statuses, output = launch(scenario, size, tmp_path)
     assert statuses == [0] * size and output.count("passed\n") == size, output

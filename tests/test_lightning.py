@@ -86,6 +86,7 @@ def test_the_weights_are_bit_identical(precision):
     torch.testing.assert_close(plain, watched, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_compiled_model():
     callback, model = GraphLogger("encoder", 0.2, on="validation"), Model(0)
     run([callback], torch.compile(model, backend="aot_eager"))

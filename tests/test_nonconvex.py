@@ -77,6 +77,7 @@ def regression_data(n, p):
 
 @pytest.mark.parametrize(("n", "p"), [(150, 12), (60, 90)])
 @pytest.mark.parametrize("penalty", ["mcp", "scad"])
+@pytest.mark.slow
 def test_sparsenet_matches_skglm(n, p, penalty):
     from skglm import datafits, penalties, solvers
 

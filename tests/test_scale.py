@@ -113,6 +113,7 @@ def start_python(code):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_optimum(tmp_path):
     path, data = tmp_path / "checkpoint.npz", ct.datasets.ar2(40, 1500).X
     with start_python(f"ct.fit(X, 0.2, solver='ista', checkpoint={str(path)!r})") as child:
@@ -143,6 +144,7 @@ def test_a_checkpoint_of_version_1_and_of_other_problems(tmp_path):
     assert graph.history[1]["n_iter"] == 2 and reference.kkt(graph, data, 0.15) <= 1e-5
 
 
+@pytest.mark.slow
 def test_ctrl_c_gets_through_to_an_endless_fit():
     # A shell's background jobs ignore SIGINT, and the child would inherit that.
     code = "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
