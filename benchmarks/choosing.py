@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from harness import arguments, load, table, timed
+from harness import arguments, load, table, timed, verdict
 
 import concord_torch as ct
 
@@ -18,7 +18,13 @@ def row(X, repeats):
     empty, own, *others = ct.path(X, lams).scores()
     share = (empty - own) / (empty - min(own, *others))
     times = f"{chosen:.3g}", f"{given:.3g}", f"{chosen / given:.1f}"
-    return f"{lam:.3g}", f"{graph.n_edges:,}", *times, f"{share:.2%}"
+    return (
+        f"{lam:.3g}",
+        f"{graph.n_edges:,}",
+        *times,
+        f"{share:.2%}",
+        verdict(chosen <= 4 * given and share >= 0.995),
+    )
 
 
 if __name__ == "__main__":
@@ -32,5 +38,6 @@ if __name__ == "__main__":
         "`fit(X, lam)`, s",
         "ratio",
         "share of the gain",
+        "target, 4 and 99.5%",
     ]
     table(header, ([n, *row(load(args.data, n), args.repeats)] for n in args.only.split(",")))

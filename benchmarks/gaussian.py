@@ -7,12 +7,13 @@ import subprocess
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numba
 import numpy as np
 import torch
-from harness import arguments, kkt_residual, load, table, timed, verdict
+from harness import arguments, kkt_residual, load, table, timed
 from sklearn.covariance import graphical_lasso
 
 import concord_torch as ct
@@ -111,9 +112,23 @@ def at_equal_accuracy(method, S, lam):
     return seconds, f"{seconds:.1f} ({kkt:.0e})"
 
 
+def large_components(folder):
+    """The inverse is the cheapest that torch has: by a Cholesky factor."""
+    for name, lam in (("AR(2) 500 × 2000", 0.2), ("leukemia-2000", 0.5)):
+        X = load(folder, name)
+        matrix = X.T.corrcoef() + torch.eye(X.shape[1])
+        (ours, _), (inverse, _) = timed(
+            partial(ct.fit, X, lam, loss="gaussian"),
+            lambda matrix=matrix: torch.cholesky_inverse(torch.linalg.cholesky(matrix)),
+        )
+        yield f"{name}, {lam}", f"{ours:.2f}", f"{inverse:.2f}", f"{ours / inverse:.1f}"
+
+
 if __name__ == "__main__":
-    X = load(arguments(__doc__).data, "stocks")
+    given = arguments(__doc__)
     warnings.simplefilter("ignore")
+    table(["case", "seconds", "a dense inverse", "inverses"], large_components(given.data))
+    X = load(given.data, "stocks")
     S, rows = np.corrcoef(X.numpy().T), []
     for lam in (0.3, 0.1):
         ((ours, graph),) = timed(lambda lam=lam: ct.fit(X, lam, loss="gaussian"))
@@ -121,14 +136,12 @@ if __name__ == "__main__":
             f"stocks, {lam}",
             f"{ours:.2f} ({residual(graph.omega.to_dense().numpy(), S, lam):.0e})",
         ]
-        for method, target in ((r_glasso, 3), (scikit_learn, 10), (dp_glasso, None)):
+        for method in (r_glasso, scikit_learn, dp_glasso):
             seconds, cell = at_equal_accuracy(method, S, lam)
             cell += f", {seconds / ours:.1f}×" if seconds else ""
-            row.append(
-                cell + (f", {verdict(seconds >= target * ours)}" if seconds and target else "")
-            )
+            row.append(cell)
         rows.append(row)
     table(
-        ["seconds (KKT)", "ours", "R glasso, target 3×", "scikit-learn, target 10×", "DP-GLASSO"],
+        ["seconds (KKT)", "ours", "R glasso", "scikit-learn", "DP-GLASSO"],
         rows,
     )

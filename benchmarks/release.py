@@ -7,6 +7,7 @@ Each version runs in a process of its own, and they take turns.
 """
 
 import multiprocessing
+import re
 import statistics
 import sys
 import time
@@ -31,7 +32,20 @@ CASES = [
     ("leukemia", {"lam": 0.6}),
     ("bsubtilis", {"lam": 0.6}),
     ("AR(2) 2000 × 1000", {"lam": 0.1}),
+    ("AR(2) 2000 × 5000", {"lam": 0.1}),
+    ("stock prices", {"lam": 0.02}),
+    ("rank 10", {"lam": 0.02}),
+    ("random walks", {"lam": 0.02}),
     ("stocks", {"lam": 0.3, "loss": "gaussian"}),
+    ("AR(2) 500 × 2000", {"lam": 0.2, "loss": "gaussian"}),
+    ("leukemia-2000", {"lam": 0.5, "loss": "gaussian"}),
+    ("stocks", {}),
+    ("leukemia-4433", {}),
+    ("activations", {}),
+    ("bsubtilis", {}),
+    ("stock prices", {}),
+    ("stocks", {"lam": "cv"}),
+    ("leukemia-4433", {"n_edges": 5000}),
 ]
 cached_load = cache(load)
 
@@ -66,6 +80,8 @@ def row(pools, given, name, options):
     now, before = (statistics.median(run[0] for run in own) for own in runs)
     label = ", ".join([name, *(f"{key} {value}" for key, value in options.items())])
     differences = len(edges ^ old_edges) // 2, f"{abs(objective / old_objective - 1):.0e}"
+    if not isinstance(options.get("lam"), float):
+        differences = "", ""  # each version chooses its own lam
     return (
         label,
         f"{now:.3g}",
@@ -89,5 +105,5 @@ if __name__ == "__main__":
                 "that differ",
                 "objectives differ",
             ],
-            [row((new, old), given, *case) for case in CASES if given.only in str(case)],
+            (row((new, old), given, *case) for case in CASES if re.search(given.only, str(case))),
         )

@@ -36,8 +36,10 @@ PENALTIES = [
     ("VICReg-style", lambda: vicreg, [0.04, 1]),
     ("gain", partial(ct.nn.ConcordRegularizer, LAM), [1, 10]),
     ("gain, tol=0.01", partial(ct.nn.ConcordRegularizer, LAM, tol=0.01), [1, 10]),
+    ("gain, steps=8", partial(ct.nn.ConcordRegularizer, LAM, steps=8), [1, 10]),
     ("l1", partial(ct.nn.ConcordRegularizer, LAM, mode="l1"), [0.03, 0.3]),
     ("gain, four blocks", partial(ct.nn.ConcordRegularizer, LAM, BLOCKS), [3]),
+    ("steps=8, four blocks", partial(ct.nn.ConcordRegularizer, LAM, BLOCKS, steps=8), [3]),
     ("l1, four blocks", partial(ct.nn.ConcordRegularizer, LAM, BLOCKS, mode="l1"), [0.1]),
 ]
 
@@ -138,7 +140,8 @@ def epoch(make_callbacks, batches):
 def cost():
     batches = enlarged_batches(300)
     makers = {name: make for name, make, _ in PENALTIES}
-    settings = [("gain", 1), ("gain", 10), ("gain, tol=0.01", 1), ("l1", 0.03)]
+    settings = [("gain", 1), ("gain", 10), ("gain, tol=0.01", 1), ("gain, steps=8", 10)]
+    settings += [("l1", 0.03), ("VICReg-style", 1)]
     regularizers = [None, *(weighted(makers[name](), weight) for name, weight in settings)]
     plain, *others = (
         s / 10 for s, _ in timed(*(stepper(one, batches) for one in regularizers), repeats=30)
@@ -162,8 +165,26 @@ def cost():
     )
 
 
+def widths():
+    """Forward and backward on the outputs of a young layer, with a new batch at each call."""
+    torch.manual_seed(0)
+    for width in (128, 512, 2048):
+        inputs, layer = torch.randn(9, 256, 1024), nn.Linear(1024, width)
+        batches = layer(inputs).relu().detach()
+        exact = ct.nn.ConcordRegularizer(LAM)
+
+        def caller(penalty, batches=batches):
+            remaining = iter(batches)
+            return lambda: penalty(next(remaining).requires_grad_()).backward()
+
+        penalties = vicreg, exact, ct.nn.ConcordRegularizer(LAM, steps=8)
+        base, *others = (seconds for seconds, _ in timed(*map(caller, penalties), repeats=9))
+        ratios = (f"{seconds / base:.1f}×" for seconds in others)
+        yield width, exact.graph.n_edges, f"{base * 1e3:.1f}", *ratios
+
+
 if __name__ == "__main__":
-    only = arguments(__doc__, data=False, only="quality,cost").only
+    only = arguments(__doc__, data=False, only="quality,cost,widths").only
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", module="lightning")
     if "quality" in only:
@@ -179,3 +200,5 @@ if __name__ == "__main__":
         table(header, list(quality()))
     if "cost" in only:
         table(["cost of", "extra time", "target"], list(cost()))
+    if "widths" in only:
+        table(["features", "edges", "VICReg, ms", "exact gain", "steps=8"], widths())
