@@ -15,6 +15,7 @@ from . import rules
 from .operands import Rules
 
 WORK_PER_CALL = 500_000_000  # the kernel then comes back, so that Ctrl-C is seen
+DUAL_COLUMNS_PER_CALL = 16
 MAX_PASSES = 100
 
 
@@ -43,9 +44,8 @@ def dual_sweep(matrices: Matrices, tol: float, relaxation: float) -> float:
     """The largest change in the inverse, or infinity on failure. See csrc_cpu/gaussian_dual.h."""
     p, change, largest = len(matrices.theta), ctypes.c_double(), 0.0
     task = abi.Gaussian(*(abi.address(m, torch.float64) for m in matrices), p, tol, relaxation)
-    stride = max(16, WORK_PER_CALL // (p * p) // 16 * 16)
-    for begin in range(0, p, stride):
-        span = ctypes.c_int64(begin), ctypes.c_int64(min(begin + stride, p))
+    for begin in range(0, p, DUAL_COLUMNS_PER_CALL):
+        span = ctypes.c_int64(begin), ctypes.c_int64(min(begin + DUAL_COLUMNS_PER_CALL, p))
         abi.call("gaussian_dual", task, *span, ctypes.byref(change))
         if (largest := max(largest, change.value)) == math.inf:
             break

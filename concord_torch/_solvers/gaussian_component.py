@@ -49,8 +49,12 @@ def solve(
     covariance: Tensor, lam: Tensor, start: Tensor | None, settings: Settings
 ) -> tuple[Tensor, list[Check]]:
     checks: list[Check] = []
-    if start is not None and len(lam) <= LARGEST_TO_CHECK_FIRST:
+    if is_unpenalised := not lam.any():
+        factor, failure = torch.linalg.cholesky_ex(covariance)
+        start = start if failure else torch.cholesky_inverse(factor).contiguous()
+    if start is not None and (is_unpenalised or len(lam) <= LARGEST_TO_CHECK_FIRST):
         point = _safe_start(covariance, lam, start)
+        _check_not_diverging(covariance, lam, point, settings.tol)
         checks, start = [_check(covariance, lam, point, 0)[0]], point.theta
     n_iter = 0
     if not _is_done(checks, settings) and cpu.library() is not None:
