@@ -104,9 +104,13 @@ def cell(method, cases):
 
 
 if __name__ == "__main__":
-    folder = arguments(__doc__).data
+    given = arguments(__doc__, only="")
+    chosen = {name: method for name, method in METHODS.items() if given.only in name}
     warnings.simplefilter("ignore")
     table(
-        ["average precision, false, found", *METHODS],
-        ([name, *(cell(m, cases) for m in METHODS.values())] for name, cases in data_sets(folder)),
+        ["average precision, false, found", *chosen],
+        (
+            [name, *(cell(m, cases) for m in chosen.values())]
+            for name, cases in data_sets(given.data)
+        ),
     )

@@ -37,6 +37,7 @@ CASES = [
     ("rank 10", {"lam": 0.02}),
     ("random walks", {"lam": 0.02}),
     ("stocks", {"lam": 0.3, "loss": "gaussian"}),
+    ("embeddings", {"lam": 0.01, "loss": "gaussian"}),
     ("AR(2) 500 × 2000", {"lam": 0.2, "loss": "gaussian"}),
     ("leukemia-2000", {"lam": 0.5, "loss": "gaussian"}),
     ("stocks", {}),

@@ -9,6 +9,7 @@
 #include "gram.h"
 #include "products.h"
 #include "refitted.h"
+#include "regressions.h"
 #include "streamed.h"
 
 #ifdef _WIN32
@@ -131,6 +132,10 @@ CONCORD_EXPORT int concord_refit(const Rows* rows, const Edges* edges, const int
   return run(rows->is_double, [&](auto zero) {
     refit<decltype(zero)>(*rows, *edges, nodes, count, inflation, variances, threads);
   });
+}
+
+CONCORD_EXPORT int concord_regress(const Regressions* task, int threads) {
+  return run(true, [&](auto) { regress(*task, threads); });
 }
 
 CONCORD_EXPORT int concord_colour(const Edges* edges, int64_t nodes, int64_t* colours, int) {

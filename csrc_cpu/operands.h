@@ -68,4 +68,13 @@ struct Gaussian {
   double relaxation;  // of the dual steps
 };
 
+// Each list of members has `width` places: the given variables, -1 for none, then the targets.
+struct Regressions {
+  const double* correlation;
+  const int64_t* members;
+  double *weights, *covariance;  // of the residuals: (count, targets, width or targets)
+  int64_t p, count, width, targets;
+  double jitter;
+};
+
 }  // namespace concord

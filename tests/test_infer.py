@@ -10,6 +10,7 @@ from sklearn.datasets import load_iris
 import concord_torch as ct
 from concord_torch._inference import discovery
 from concord_torch._inference.significance import q_values
+from concord_torch._kernels import regressions
 
 pytestmark = pytest.mark.filterwarnings("ignore:too few rows")
 
@@ -240,3 +241,12 @@ def test_the_strongest_stock_edges_are_within_sectors(real_data):
     sector = dict(real_data("stock_sectors").iloc[:, :2].to_numpy())
     edges = ct.infer(real_data("stocks")).strongest_edges(20)
     assert sum(sector[a] == sector[b] for a, b, _ in edges) >= 19
+
+
+def test_compiled_regressions_agree_with_plain_torch(monkeypatch):
+    X = ct.datasets.scale_free(120, 40).X
+    compiled = ct.infer(X)
+    monkeypatch.setattr(regressions, "suits", lambda correlation: False)
+    plain = ct.infer(X)
+    assert compiled.n_edges > 5 and torch.equal(compiled.edge_index, plain.edge_index)
+    torch.testing.assert_close(compiled.edge_interval, plain.edge_interval)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from .._kernels import regressions
+
 JITTER = 1e-11  # keeps a block with copies of a column factorisable
 BLOCK_ENTRIES = 1 << 21
 NONE = -1  # pads a list of variables
@@ -74,11 +76,14 @@ class Regression(NamedTuple):
 
 def regress(evidence: Evidence, targets: Tensor, given: Tensor) -> Regression:
     """Without a penalty. With gaps, only rows in which all these variables were observed count."""
-    is_member = torch.cat([given, targets], dim=1) != NONE
+    is_member = (listed := torch.cat([given, targets], dim=1)) != NONE
     members = torch.cat([torch.where(given == NONE, targets[:, :1], given), targets], dim=1)
     spent, count = (given != NONE).sum(dim=1), targets.shape[1]
     if evidence.observed is not None:
         return _regress_observed(evidence, members, is_member, count, spent)
+    if evidence.correlation is not None and regressions.suits(evidence.correlation):
+        weights, covariance = regressions.regress(evidence.correlation, listed, count, JITTER)
+        return Regression(members, weights, covariance, evidence.dof - spent)
     if evidence.correlation is not None:
         places = members[:, :, None] * len(evidence.correlation) + members[:, None, :]
         blocks = evidence.correlation.take(places)

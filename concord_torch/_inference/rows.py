@@ -156,13 +156,14 @@ def _least_p(values: Tensor, ranking: Ranking | None) -> Tensor:
 
     Gaussian columns need no such floor, so without ranks it is only for those with ties.
     """
-    sizes = (ranking or Ranking.of(values.T)).tie_sizes()
-    n = (~values.isnan()).sum(dim=0).to(values.dtype)
-    least = -(n + 1).lgamma()
-    is_tied = sizes.amax(dim=1) > 1
-    tied = sizes[is_tied].to(values.dtype)
-    least[is_tied] += ((tied + 1).lgamma() / tied).sum(dim=1)
-    return (2 * least.exp()).clamp(max=1) * (is_tied | (ranking is not None))
+    ordered, grades = ranking or Ranking.of(values.T)
+    # With this many different values the share is below the smallest float.
+    is_few = (ordered[:, 1:] != ordered[:, :-1]).sum(dim=1) <= 200
+    sizes = Ranking(ordered[is_few], grades[is_few]).tie_sizes().to(values.dtype)
+    n = (~values[:, is_few].isnan()).sum(dim=0).to(values.dtype)
+    share = (((sizes + 1).lgamma() / sizes).sum(dim=1) - (n + 1).lgamma()).exp()
+    counts = (sizes.amax(dim=1) > 1) | (ranking is not None)
+    return values.new_zeros(len(ordered)).masked_scatter_(is_few, (2 * share).clamp(max=1) * counts)
 
 
 def _warn_of_dead(is_constant: Tensor, is_explained: Tensor, table: Table) -> None:

@@ -70,6 +70,14 @@ class Gaussian(ctypes.Structure):
     ]
 
 
+class Regressions(ctypes.Structure):
+    _fields_ = [
+        *[(name, c_void_p) for name in ("correlation", "members", "weights", "covariance")],
+        *[(name, c_int64) for name in ("p", "count", "width", "targets")],
+        ("jitter", c_double),
+    ]
+
+
 def call(name: str, *arguments: object) -> None:
     """Run a kernel on torch's thread count. ctypes releases the GIL meanwhile."""
     passed = [ctypes.byref(a) if isinstance(a, ctypes.Structure) else a for a in arguments]
