@@ -47,8 +47,9 @@ class ScreenedDescent {
         descent.run(max_work, part.sweeps, residual);
         sweeps += part.sweeps, max_work -= part.sweeps * descent.work_per_sweep();
       };
+      // Rows this short are pushed whole sooner than blocks are gathered for a few sweeps.
       if (source_.size() > kFewestToShuffle && ShuffledDescent<T>::suits(rows_, part))
-        solve(ShuffledDescent<T>(rows_, active(), part, 0, task_.block_bytes, 1));
+        solve(ShuffledDescent<T>(rows_, active(), part, 0, /* block_bytes */ 0, 1));
       else
         solve(CoordinateDescent<T>(rows_, active(), {}, part, 0, task_.block_bytes, 1));
       std::copy_n(values_.data(), p_, diagonal_);

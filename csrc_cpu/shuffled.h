@@ -113,14 +113,15 @@ class ShuffledDescent {
     const T* basis = static_cast<const T*>(rows_.basis) + first_node_ * width;
     const int parts = changes_.threads();
     std::vector<double> by_slot(graph_.variable.size());
-    std::vector<T> residuals(rows_.is_covariance ? 0 : parts * width);
+    std::vector<T> residuals(parts * width);
 #pragma omp parallel for num_threads(parts) schedule(static)
     for (int part = 0; part < parts; ++part)
       for (int64_t i = part; i < p_; i += parts) {
         const int64_t start = graph_.starts[i], size = graph_.size(i);
         const int32_t* neighbour = graph_.neighbour.data() + start;
         double* out = by_slot.data() + start;
-        T* own = rows_.is_covariance ? nullptr : residuals.data() + part * width;
+        const bool is_picked = rows_.is_covariance && width > kLanes<T> * size;
+        T* own = is_picked ? nullptr : residuals.data() + part * width;
         if (own) std::fill_n(own, width, T(0));
         for (int64_t a = 0; a < size; ++a) {
           const double value = variables_[graph_.variable[start + a]].value;
@@ -129,7 +130,9 @@ class ShuffledDescent {
           if (own) axpy(own, T(value), row, width);
           for (int64_t b = 0; !own && b < size; ++b) out[b] += value * row[neighbour[b]];
         }
-        for (int64_t a = 0; own && a < size; ++a) out[a] = dot(own, basis + neighbour[a] * width, width);
+        for (int64_t a = 0; own && a < size; ++a)
+          out[a] = rows_.is_covariance ? own[neighbour[a]]
+                                       : dot(own, basis + neighbour[a] * width, width);
       }
     for (int64_t i = 0; i < p_; ++i) variables_[i].pull = by_slot[graph_.starts[i]];
     for (int64_t k = 0; k < count_; ++k) {
