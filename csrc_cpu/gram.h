@@ -78,8 +78,7 @@ void mirror(T* out, int64_t p, int threads) {
   for (int64_t top = 0; top < p; top += kSide)
     for (int64_t left = 0; left <= top; left += kSide)
       for (int64_t i = top; i < std::min(top + kSide, p); ++i)
-        for (int64_t j = left; j < std::min(left + kSide, i); ++j)
-          out[i * p + j] = out[j * p + i];
+        for (int64_t j = left; j < std::min(left + kSide, i); ++j) out[i * p + j] = out[j * p + i];
 }
 
 }  // namespace concord

@@ -3,6 +3,7 @@
 
 #include "batch.h"
 #include "collect.h"
+#include "evaluation.h"
 #include "fused.h"
 #include "gaussian.h"
 #include "gaussian_dual.h"
@@ -104,6 +105,16 @@ CONCORD_EXPORT int concord_descend(const Rows* rows, const Edges* edges, const S
                                    Descent* task, int threads) {
   return run(rows->is_double,
              [&](auto zero) { descend<decltype(zero)>(*rows, *edges, *schedule, *task, threads); });
+}
+
+CONCORD_EXPORT int concord_evaluate(const Rows* rows, const Edges* edges, const Descent* task,
+                                    const void* product, void* energy, void* by_variable,
+                                    double* objective, int) {
+  return run(rows->is_double, [&](auto zero) {
+    using T = decltype(zero);
+    evaluate(*edges, rows->nodes, *task, static_cast<const T*>(product), static_cast<T*>(energy),
+             static_cast<T*>(by_variable), objective);
+  });
 }
 
 CONCORD_EXPORT int concord_collect(const Tile* tile, const Edges* known, int threads) {

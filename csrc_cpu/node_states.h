@@ -58,9 +58,12 @@ class NodeStates {
 #pragma omp parallel for num_threads(threads_) schedule(dynamic, 8)
     for (int64_t i = 0; i < graph.nodes(); ++i) {
       if (!places_[i].block) continue;
-      if (!is_covariance_) compute_block(i);
-      else if (wide) gather_block(i, wide);
-      else gather_block(i, basis_);
+      if (!is_covariance_)
+        compute_block(i);
+      else if (wide)
+        gather_block(i, wide);
+      else
+        gather_block(i, basis_);
     }
   }
 

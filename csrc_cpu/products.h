@@ -34,7 +34,8 @@ class SparseRows {
     for (int64_t k = 0; k < width; ++k) out[k] = diagonal * own[k];
     // Four sources to a pass, so that the row is loaded and stored a quarter as often.
     for (; slot + 4 <= end; slot += 4) {
-      const T *a = source(slot), *b = source(slot + 1), *c = source(slot + 2), *d = source(slot + 3);
+      const T *a = source(slot), *b = source(slot + 1), *c = source(slot + 2),
+              *d = source(slot + 3);
       const T fa = values_[slot], fb = values_[slot + 1], fc = values_[slot + 2],
               fd = values_[slot + 3];
 #pragma omp simd

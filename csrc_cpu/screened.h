@@ -60,7 +60,8 @@ class ScreenedDescent {
  private:
   static constexpr double kLooseness = 0.1, kReach = 0.97;
   static constexpr int64_t kNewcomersPerNode = 8;
-  static constexpr size_t kFewestToShuffle = 500;  // with fewer, Anderson's extrapolation does better
+  static constexpr size_t kFewestToShuffle =
+      500;  // with fewer, Anderson's extrapolation does better
   const Descent& task_;
   const int64_t p_, pairs_;
   const Rows rows_;

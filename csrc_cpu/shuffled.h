@@ -44,7 +44,8 @@ class ShuffledDescent {
         tallies_((p_ + count_) / kChunk + 1) {
     const T* table = static_cast<const T*>(task.nodes) + 4 * first_node_;
     for (int64_t k = 0; k < p_ + count_; ++k) {
-      const int64_t i = k < p_ ? k : graph_.links[k - p_].i, j = k < p_ ? k : graph_.links[k - p_].j;
+      const int64_t i = k < p_ ? k : graph_.links[k - p_].i,
+                    j = k < p_ ? k : graph_.links[k - p_].j;
       Variable& own = variables_[k];
       own.value = static_cast<const T*>(task.values)[source(k)];
       own.lam = k < p_ ? 0 : static_cast<const T*>(task.lam)[source(k) - rows.nodes];
@@ -92,7 +93,8 @@ class ShuffledDescent {
   static constexpr int64_t kChunk = 512, kAhead = 4;
   // Momentum grows with the run of good sweeps, and a sweep that overshoots cuts the run short.
   static constexpr double kLag = 4, kKept = 0.6, kCaution = 1.08;
-  static constexpr double kRefreshed = 1e-4;  // float's errors in the pulls are far below this share
+  static constexpr double kRefreshed =
+      1e-4;  // float's errors in the pulls are far below this share
   const Descent& task_;
   const Rows& rows_;
   const int64_t p_, first_node_, begin_, count_;
@@ -137,14 +139,16 @@ class ShuffledDescent {
     for (int64_t i = 0; i < p_; ++i) variables_[i].pull = by_slot[graph_.starts[i]];
     for (int64_t k = 0; k < count_; ++k) {
       const auto [i, j, in_i, in_j] = graph_.links[k];
-      variables_[p_ + k].pull = (by_slot[graph_.starts[i] + in_i] + by_slot[graph_.starts[j] + in_j]) / 2;
+      variables_[p_ + k].pull =
+          (by_slot[graph_.starts[i] + in_i] + by_slot[graph_.starts[j] + in_j]) / 2;
     }
     for (Variable& own : variables_) own.pull += own.shift * own.value;
   }
 
   double change_of_edge(const Link& link) const {
     return (changes_.read(link.i, link.j, link.place_in_i) +
-            changes_.read(link.j, link.i, link.place_in_j)) / 2;
+            changes_.read(link.j, link.i, link.place_in_j)) /
+           2;
   }
 
   void play(int64_t match, double momentum, uint64_t seed) {
@@ -160,7 +164,8 @@ class ShuffledDescent {
       const double ahead = own.value + momentum * own.speed, curvature = own.curvature * kCaution;
       const double gradient = own.pull + momentum * own.pull_speed + change_of_edge(link);
       const double drawn = curvature * ahead - gradient;
-      own.next = std::copysign(shrink(std::fabs(drawn), curvature, own.lam, {kL1, kConcord, 0}), drawn);
+      own.next =
+          std::copysign(shrink(std::fabs(drawn), curvature, own.lam, {kL1, kConcord, 0}), drawn);
       if (own.next == ahead) continue;
       changes_.push(link.i, link.j, link.place_in_i, own.next - ahead);
       changes_.push(link.j, link.i, link.place_in_j, own.next - ahead);
@@ -182,7 +187,8 @@ class ShuffledDescent {
       Variable& own = variables_[k];
       const double step = own.next - own.value;
       const double change = k < p_ ? changes_.read(k, k, 0) : change_of_edge(graph_.links[k - p_]);
-      own.pull_speed = momentum * own.pull_speed + change + own.shift * (step - momentum * own.speed);
+      own.pull_speed =
+          momentum * own.pull_speed + change + own.shift * (step - momentum * own.speed);
       const double smooth = step * (own.pull + own.pull_speed / 2);
       own.pull += own.pull_speed;
       if (k < p_) {
@@ -191,9 +197,11 @@ class ShuffledDescent {
         tally.rounding = larger(tally.rounding, 1e-14 * own.next * own.curvature);
         if (!std::isfinite(own.next)) tally.residual = kDiverged;
       } else {
-        if (step != 0) tally.rise += 2 * (smooth + own.lam * (std::fabs(own.next) - std::fabs(own.value)));
-        const double residual = own.next == 0 ? std::fabs(own.pull) - own.lam
-                                              : std::fabs(own.pull + std::copysign(own.lam, own.next));
+        if (step != 0)
+          tally.rise += 2 * (smooth + own.lam * (std::fabs(own.next) - std::fabs(own.value)));
+        const double residual = own.next == 0
+                                    ? std::fabs(own.pull) - own.lam
+                                    : std::fabs(own.pull + std::copysign(own.lam, own.next));
         tally.residual = larger(tally.residual, residual);
       }
       tally.braking += (momentum * own.speed - step) * step;

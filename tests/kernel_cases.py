@@ -73,7 +73,7 @@ def assert_same_sweep(backend, reference, *case, device="cpu", **keywords):
         schedule = colour_schedule(task.pattern, task.rows.p)
         swept = which.descend(task, values, schedule, 0.0, 1).values
         assert not torch.equal(swept, values)
-        results.append([swept.cpu(), which.evaluate(task, swept).gradient.cpu()])
+        results.append([part.cpu() for part in (swept, *which.evaluate(task, swept)[1:])])
     tolerance = 1e-12 if values.dtype == torch.float64 else 2e-5
     torch.testing.assert_close(*results, atol=tolerance, rtol=tolerance)
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from .._runtime import buffers
 from .._sparse import Pattern, Symmetric
 from . import native_abi as abi
-from .backend import Backend
-from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
+from .backend import Backend, Evaluation
+from .operands import DiagonalKind, PenaltyKind, Progress, Rows, Schedule, Shortlists, Task, Tile
 
 
 @dataclass
@@ -53,6 +53,25 @@ class NativeBackend(Backend):
             "descend", abi.rows(task.rows), _edges(task.pattern), abi.schedule(schedule), descent
         )
         return Progress(values, descent.sweeps, descent.residual)
+
+    def evaluate_from(
+        self, task: Task, values: Tensor, product: Tensor, state: Tensor
+    ) -> Evaluation:
+        if task.rules[:2] != (PenaltyKind.L1, DiagonalKind.CONCORD):
+            return super().evaluate_from(task, values, product, state)
+        nodes, dtype = task.pattern.nodes, values.dtype
+        energy, by_variable = values.new_empty(nodes), values.new_empty(2, len(values))
+        objective = torch.empty_like(values, dtype=torch.float64)
+        given = (abi.address(buffer, dtype) for buffer in (values, task.lam, task.table))
+        abi.call(
+            "evaluate",
+            abi.rows(task.rows),
+            _edges(task.pattern),
+            abi.Descent(*given, abi.Rules(*task.rules)),
+            *(abi.address(buffer, dtype) for buffer in (product, energy, by_variable)),
+            abi.address(objective, torch.float64),
+        )
+        return Evaluation(state, product[:nodes], energy, by_variable[0], by_variable[1], objective)
 
     def collect(self, tile: Tile, known: Pattern, shortlists: Shortlists) -> None:
         dtype = tile.gradient.dtype
