@@ -15,6 +15,26 @@ from concord_torch._problem import forms
 DATA = Path(os.environ.get("CONCORD_TORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+# Their problems are large enough for the kernels to use threads.
+THREADED = ("kernels", "correlated", "properties", "right_answers", "scale", "joint")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """A run of the whole suite shares it between processes, unless -n says otherwise."""
+    is_open = getattr(config.option, "numprocesses", 0) is None and not config.option.usepdb
+    if is_open and not config.option.file_or_dir and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.dist = min(os.cpu_count(), 4), "worksteal"
+        os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # idle threads must not spin
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def threads_of_a_worker(request):
+    if hasattr(request.config, "workerinput"):
+        torch.set_num_threads(2 if request.path.stem.removeprefix("test_") in THREADED else 1)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
