@@ -25,7 +25,7 @@ MAX_BISECTIONS = 25
 def by_ebic(fitter: Fitter) -> Graph:
     search = Search(fitter, DEFAULT_GAMMA)
     best = search.run()
-    (graph,) = fitter.graphs(fitter.solve(best.lam, best.start), best.lam)
+    (graph,) = fitter.graphs(fitter.solve(best.lam, best.solution.warm_start), best.lam)
     sizes = [graph.n_edges if one.has_edges_of(best) else len(one.edges) for one in search.trials]
     warn_if_at_an_end(graph, sizes)
     return graph
@@ -52,7 +52,7 @@ def by_edge_count(fitter: Fitter, wanted: int) -> Graph:
     counts, sketch = _approach(fitter, wanted)
     lam, count = counts.pop()
     is_last = _is_last(fitter, lam, count)
-    graphs = [_certified(fitter, lam, sketch.lasso or sketch.omega, sketch)]
+    graphs = [_certified(fitter, lam, sketch.warm_start, sketch)]
     for _ in range(MAX_BISECTIONS):
         count = graphs[-1].n_edges
         counts.append((lam, count))
@@ -83,7 +83,7 @@ def _approach(fitter: Fitter, wanted: int) -> tuple[list[tuple[float, int]], Sol
             bar.show(count / max(wanted, 1), f"lam {lam:.3g}, {count:,} edges")
             if count >= 0.95 * wanted or _is_last(fitter, lam, count):
                 return counts, sketch
-            lam, start = _toward(wanted, counts), sketch.lasso or sketch.omega
+            lam, start = _toward(wanted, counts), sketch.warm_start
 
 
 def _is_last(fitter: Fitter, lam: float, n_edges: int) -> bool:

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from .._fitting.fitter import Fitter
 from .._solvers.solution import Solution
-from .._sparse import Pattern, Symmetric
+from .._sparse import Pattern
 from .ebic import Scorer
 from .walk import default_lam_min, is_saturated
 
@@ -28,10 +28,6 @@ class Trial:
     solution: Solution
     edges: Pattern
     score: float
-
-    @property
-    def start(self) -> Symmetric:
-        return self.solution.omega if self.solution.lasso is None else self.solution.lasso
 
     def has_edges_of(self, other: Trial) -> bool:
         return self.edges.keys.equal(other.edges.keys)
@@ -72,9 +68,10 @@ class Search:
 
     def _try(self, lam: float) -> None:
         place = sum(trial.lam > lam for trial in self.trials)
-        start = self.trials[place - 1].start if place else None
+        start = self.trials[place - 1].solution.warm_start if place else None
         if start is not None and place < len(self.trials):
-            solution = self.fitter.sketch_between(lam, start, self.trials[place].start)
+            below = self.trials[place].solution.warm_start
+            solution = self.fitter.sketch_between(lam, start, below)
         else:
             solution = self.fitter.sketch(lam, start)
         edges = solution.omega.without_zeros().pattern

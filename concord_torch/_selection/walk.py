@@ -34,7 +34,7 @@ def solutions(
                 start = _extrapolated(starts[0], starts[1], min(reach, 1.0))
             solve = fitter.sketch if roughly and 0 < lam < math.inf else fitter.solve
             solution = solve(lam, start, lams[k + 1] if k + 1 < len(lams) else None)
-            starts = [*starts[-1:], solution.omega if solution.lasso is None else solution.lasso]
+            starts = [*starts[-1:], solution.warm_start]
             count = solution.rounds[-1].n_edges[0]
             bar.show((k + 1) / len(lams), f"lam {lam:.3g}, {count:,} edges")
             yield solution

@@ -62,3 +62,8 @@ class Solution(NamedTuple):
     precision_diagonal: Tensor
     duality_gap: list[float] | None = None
     lasso: Symmetric | None = None  # under MCP or SCAD, the start for the next lam of a path
+
+    @property
+    def warm_start(self) -> Symmetric:
+        """What a fit at a nearby lam should start from."""
+        return self.omega if self.lasso is None else self.lasso
