@@ -11,7 +11,7 @@ from .._runtime import buffers
 from .._sparse import Pattern, Symmetric
 from . import native_abi as abi
 from .backend import Backend, Evaluation
-from .operands import DiagonalKind, PenaltyKind, Progress, Rows, Schedule, Shortlists, Task, Tile
+from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
 
 
 @dataclass
@@ -57,7 +57,7 @@ class NativeBackend(Backend):
     def evaluate_from(
         self, task: Task, values: Tensor, product: Tensor, state: Tensor
     ) -> Evaluation:
-        if task.rules[:2] != (PenaltyKind.L1, DiagonalKind.CONCORD):
+        if not task.rules.is_concord_lasso:
             return super().evaluate_from(task, values, product, state)
         nodes, dtype = task.pattern.nodes, values.dtype
         energy, by_variable = values.new_empty(nodes), values.new_empty(2, len(values))

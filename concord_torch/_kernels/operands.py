@@ -31,6 +31,10 @@ class Rules(NamedTuple):
     diagonal: DiagonalKind = DiagonalKind.CONCORD
     gamma: float = 0.0
 
+    @property
+    def is_concord_lasso(self) -> bool:
+        return self.penalty == PenaltyKind.L1 and self.diagonal == DiagonalKind.CONCORD
+
 
 class Rows(NamedTuple):
     """A contiguous row for each node: of S, or of the transposed data scaled so that S = BB'."""

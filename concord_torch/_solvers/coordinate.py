@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.backend import Backend
-from .._kernels.operands import DiagonalKind, PenaltyKind, Progress, Task
+from .._kernels.operands import Progress, Task
 from .._kernels.schedules import colour_schedule
 
 FEWEST_NODES_FOR_THREADS, FEWEST_PAIRS_FOR_THREADS = 256, 5000
@@ -22,7 +22,7 @@ class CoordinateDescent:
     def __call__(
         self, backend: Backend, task: Task, values: Tensor, tol: float, max_steps: int
     ) -> Progress:
-        is_plain = task.rules[:2] == (PenaltyKind.L1, DiagonalKind.CONCORD)
+        is_plain = task.rules.is_concord_lasso
         is_shuffled = self.coloured is None and backend.can_shuffle and is_plain
         coloured = self.coloured
         if coloured is None:

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._kernels.fused import fuse_threshold
-from .._kernels.operands import DiagonalKind, PenaltyKind
 from .._problem.problem import Problem
 from .._runtime import memory
 from .._sparse import Pattern, Symmetric
@@ -26,7 +25,7 @@ FIRST_CHECK, PATIENCE = 16, 8
 
 def suits(problem: Problem) -> bool:
     form = problem.form
-    is_convex = problem.rules[:2] == (PenaltyKind.L1, DiagonalKind.CONCORD)
+    is_convex = problem.rules.is_concord_lasso
     is_small = form.p <= LARGEST_P.get(form.device.type, LARGEST_P_ON_A_GPU)
     needed = MATRICES * form.nodes * form.p * form.dtype.itemsize
     return (

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.backend import Backend, Evaluation
-from .._kernels.operands import DiagonalKind, PenaltyKind, Progress, Task
+from .._kernels.operands import DiagonalKind, Progress, Task
 from .._problem.problem import Problem
 from .._problem.scan import Findings, Request
 from .._sparse import Pattern, Symmetric
@@ -140,7 +140,7 @@ def _duality_gap(
     problem: Problem, omega: Symmetric, point: Evaluation, found: Findings
 ) -> list[float] | None:
     lam, form = problem.penalty.uniform_lam, problem.form
-    is_plain = problem.rules[:2] == (PenaltyKind.L1, DiagonalKind.CONCORD) and not problem.ridge
+    is_plain = problem.rules.is_concord_lasso and not problem.ridge
     if not is_plain or lam is None or not 0 < lam < torch.inf:
         return None
     wide, shape = point.objective.dtype, (form.problems, form.p)
