@@ -1,9 +1,9 @@
-"""Compiles the CPU kernels. Everything else about the package is in setup.cfg."""
+"""Finds the packages and compiles the CPU kernels. Everything else is in setup.cfg."""
 
 import platform
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_namespace_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError
 
@@ -64,12 +64,17 @@ class BuildKernels(build_ext):
 
 
 setup(
+    packages=[
+        *find_namespace_packages(include=["concord_torch*"], exclude=["*.__pycache__"]),
+        "concord_torch.csrc_cpu",
+        "concord_torch.csrc_cuda",
+    ],
     cmdclass={"build_ext": BuildKernels},
     ext_modules=[
         Extension(
             f"concord_torch._compiled._cpu_{name}",
             sources=["csrc_cpu/library.cpp"],
-            depends=sorted(str(header) for header in Path("csrc_cpu").glob("*.h")),
+            depends=sorted(str(header) for header in Path("csrc_cpu").rglob("*.h")),
             language="c++",
             optional=True,
             py_limited_api=True,

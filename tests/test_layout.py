@@ -1,7 +1,6 @@
 """Imports run one way, from the top of this list to the bottom."""
 
 import ast
-import configparser
 import importlib.util
 from pathlib import Path
 
@@ -42,13 +41,6 @@ def test_imports_run_one_way():
                 ]
     assert len(imports) > 100
     assert [pair for pair in imports if DEPTH[pair[0]] > DEPTH[pair[1]]] == []
-
-
-def test_every_package_is_installed():
-    config = configparser.ConfigParser()
-    config.read(Path(__file__).parents[1] / "setup.cfg")
-    folders = {file.parent.relative_to(PACKAGE.parent) for file in PACKAGE.rglob("*.py")}
-    assert {".".join(f.parts) for f in folders} <= set(config["options"]["packages"].split())
 
 
 def test_every_public_name_resolves():
