@@ -9,41 +9,56 @@ import importlib
 import sys
 from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 State = dict[str, Any]
 
-# Those pickles also name classes that have stayed where they were, which tests/test_pickles.py
-# holds in place. Add a line here before moving one.
+# Where the classes of each old module are now. tests/test_pickles.py opens a sample of each.
 MOVED = {
+    "_completion.soft_impute": "_completion.soft_impute",
     "_diagnostics": "_runtime.diagnostics",
     "_graph": "_results.graph",
     "_input.dataset": "_forming.dataset",
     "_input.options": "_methods.options",
     "_joint": "_api.joint",
     "_kernels.pattern": "_sparse",
+    "_problem.forms": "_problem.forms",
     "_problem.moments": "_forming.moments",
+    "_selection.path": "_selection.path",
+    "_selection.stability": "_selection.stability",
     "_sparsenet": "_api.sparsenet",
 }
+# Old classes whose attributes are read, at most, and which are then thrown away.
+RETIRED = {
+    "_fitting.fitter": ["Fitter"],
+    "_problem.scan": ["Scanner"],
+    "_problem.survey": ["Survey"],
+}
+OLD_PACKAGES = {name.rpartition(".")[0] for name in (*MOVED, *RETIRED)} - {""}
+PACKAGE = "concord_torch"
 
 
 class _OldModules:
-    """An import finder, and the loader of what it finds."""
+    """An import finder and loader. It is asked last, so only for modules that no longer exist."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        package, _, module = name.partition(".")
-        is_moved = package == __package__ and module in MOVED
-        return ModuleSpec(name, self) if is_moved else None  # type: ignore[arg-type]
+        package, _, old = name.partition(".")
+        if package != PACKAGE or old not in (*MOVED, *RETIRED, *OLD_PACKAGES):
+            return None
+        return ModuleSpec(name, self, is_package=old in OLD_PACKAGES)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        home = importlib.import_module(f".{MOVED[module.__name__.partition('.')[2]]}", __package__)
-        vars(module).update({k: v for k, v in vars(home).items() if isinstance(v, type)})
+        old = module.__name__.partition(".")[2]
+        vars(module).update(dict.fromkeys(RETIRED.get(old, ()), SimpleNamespace))
+        if old in MOVED:
+            home = importlib.import_module(f".{MOVED[old]}", PACKAGE)
+            vars(module).update({k: v for k, v in vars(home).items() if isinstance(v, type)})
 
 
 def find_moved_modules() -> None:
