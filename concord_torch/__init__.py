@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from . import _compat
-from ._runtime.diagnostics import ConcordWarning, ConvergenceWarning
+from ._base.runtime.diagnostics import ConcordWarning, ConvergenceWarning
+from ._base.storage.compat import find_moved_modules as _find_moved_modules
 from ._version import __version__
 
 # Each name is imported on first use, so that the command's help need not wait for torch.
@@ -91,4 +91,4 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-_compat.find_moved_modules()
+_find_moved_modules()

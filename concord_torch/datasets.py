@@ -15,10 +15,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ._base.sparse import Pattern, Symmetric
+from ._base.storage.pickling import State, current, versioned
 from ._input import scalars
 from ._results.network import Network, estimate_of
-from ._sparse import Pattern, Symmetric
-from ._storage.pickling import State, current, versioned
 
 __all__ = ["Sample", "ar2", "random_sparse", "scale_free"]
 

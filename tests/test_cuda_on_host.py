@@ -10,11 +10,11 @@ from host_operators import HostOperators, KernelFault
 from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_sweep, make_task
 
 import concord_torch as ct
+from concord_torch._base.sparse import Symmetric
 from concord_torch._kernels.cuda import CudaBackend
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.operands import Schedule
 from concord_torch._kernels.schedules import circle_colours, colour_schedule
-from concord_torch._sparse import Symmetric
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("g++"), reason="the stand-in needs Linux and g++"

@@ -14,9 +14,9 @@ from reference import correlated
 from watchers import HostCopies, Operations
 
 import concord_torch as ct
+from concord_torch._base.runtime import collectives, precision
+from concord_torch._base.runtime.precision import full_precision
 from concord_torch._kernels.plain import PlainBackend
-from concord_torch._runtime import collectives, precision
-from concord_torch._runtime.precision import full_precision
 from concord_torch._solvers import regression
 
 X = correlated(40, 12)

@@ -7,13 +7,13 @@ from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_s
 from reference import correlated
 
 import concord_torch as ct
+from concord_torch._base.sparse import Symmetric
 from concord_torch._compiled import cuda_build
 from concord_torch._kernels import backend_for
 from concord_torch._kernels.cuda import CudaBackend
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.plain import PlainBackend
 from concord_torch._kernels.schedules import colour_schedule
-from concord_torch._sparse import Symmetric
 
 pytestmark = pytest.mark.gpu
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -9,7 +9,7 @@ import torch
 from reference import correlated, dense
 
 import concord_torch as ct
-from concord_torch._runtime import memory
+from concord_torch._base.runtime import memory
 
 X = correlated(60, 8)
 FRAME = pd.DataFrame(X.numpy(), columns=list("abcdefgh"))

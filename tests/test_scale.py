@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from watchers import LargestTensor
 
 import concord_torch as ct
-from concord_torch._runtime import memory
+from concord_torch._base.runtime import memory
 
 X = correlated(60, 8)
 

@@ -8,6 +8,7 @@ from typing import overload
 import torch
 from typing_extensions import Unpack
 
+from .._base.storage.atomic import PathLike
 from .._fitting import implicit
 from .._fitting.distributed import together
 from .._fitting.fingerprint import objective_facts
@@ -22,7 +23,6 @@ from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._selection import automatic
 from .._selection.path import check_single_fit_options
-from .._storage.atomic import PathLike
 
 
 @overload

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.runtime.diagnostics import Name, warn
+from .._base.runtime.precision import moved, solving
+from .._base.sparse import Symmetric
 from .._fitting.influence import warn_of_one_row
 from .._fitting.progress import ProgressBar
 from .._inference import premises, rows
@@ -22,9 +25,6 @@ from .._input.tables import Table
 from .._input.types import Covariates, Data, Matrix, Pairs
 from .._methods.options import Options
 from .._results.estimate import Estimate
-from .._runtime.diagnostics import Name, warn
-from .._runtime.precision import moved, solving
-from .._sparse import Symmetric
 
 
 class _Problem(NamedTuple):

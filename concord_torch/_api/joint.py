@@ -10,6 +10,11 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._base.runtime import memory
+from .._base.runtime.diagnostics import Name
+from .._base.runtime.names import public
+from .._base.runtime.precision import solving
+from .._base.sparse import Symmetric
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import dataset_of
 from .._forming.dataset import Dataset
@@ -23,13 +28,8 @@ from .._methods.options import JointKeywords, Options
 from .._problem.forms import CovarianceForm, DataForm, Form
 from .._results.graph import Graph, Graphs
 from .._results.network import estimate_of, named
-from .._runtime import memory
-from .._runtime.diagnostics import Name
-from .._runtime.names import public
-from .._runtime.precision import solving
 from .._solvers import fused
 from .._solvers.solution import Round, Settings
-from .._sparse import Symmetric
 
 
 @public()

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import torch
 
+from .._base.storage.archive import PREFIX, damaged, read_archive
+from .._base.storage.atomic import PathLike
 from .._inference import result
 from .._results import graph
-from .._storage.archive import PREFIX, damaged, read_archive
-from .._storage.atomic import PathLike
 
 
 def load(path: PathLike, device: torch.device | str = "cpu") -> graph.Graph | result.Inference:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from pathlib import Path
 
+from .._base.runtime.diagnostics import Name
+from .._base.storage.atomic import PathLike
 from .._input import scalars
 from .._input.data_table import DataTable
-from .._runtime.diagnostics import Name
-from .._storage.atomic import PathLike
 from .._tables.request import Request
 from .._tables.sources import read_data
 

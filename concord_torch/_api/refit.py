@@ -8,13 +8,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._base.runtime.precision import solving
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._input.types import Data, Matrix
 from .._problem.problem import Problem
 from .._results.network import Network
-from .._runtime.precision import solving
 from .._solvers import gaussian
 from .._solvers.solution import Settings
 

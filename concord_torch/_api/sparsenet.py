@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.runtime.diagnostics import ConvergenceWarning, Name, name_columns, warn
+from .._base.runtime.names import public
+from .._base.runtime.precision import solving
 from .._forming.dataset import checked_columns
 from .._input import scalars
 from .._input.tables import as_table, read_samples
 from .._input.types import Matrix, Vector
 from .._kernels.operands import PenaltyKind, Rules
 from .._methods.registry import PENALTIES
-from .._runtime.diagnostics import ConvergenceWarning, Name, name_columns, warn
-from .._runtime.names import public
-from .._runtime.precision import solving
 from .._selection.walk import geometric_grid
 from .._solvers.calibration import LEAST_GAMMA, calibrated
 from .._solvers.regression import Regression

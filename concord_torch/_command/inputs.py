@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
+from .._base.runtime.precision import moved
 from .._input.data_table import DataTable
-from .._runtime.precision import moved
 from .._tables.request import Request
 from .._tables.sources import read_data, read_sample_sheet
 from .parser import split_names

@@ -7,8 +7,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from .._base.runtime.diagnostics import ConcordWarning
 from .._compiled.toolkit import BuildError
-from .._runtime.diagnostics import ConcordWarning
 from .messages import say
 from .parser import make_parser
 

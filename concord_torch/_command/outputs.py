@@ -9,10 +9,10 @@ import os
 import sys
 from pathlib import Path
 
+from .._base.runtime.diagnostics import Name
+from .._base.runtime.extras import require
+from .._base.storage.atomic import atomic_write
 from .._results.network import Network, edge_table
-from .._runtime.diagnostics import Name
-from .._runtime.extras import require
-from .._storage.atomic import atomic_write
 
 PICTURE_FORMATS = (".html", ".png", ".svg", ".pdf", ".jpg")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

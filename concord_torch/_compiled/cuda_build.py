@@ -22,7 +22,7 @@ from typing import Any
 
 import torch
 
-from .._storage.atomic import atomic_write
+from .._base.storage.atomic import atomic_write
 from . import targets, toolkit
 from .toolkit import BuildError, Toolkit
 

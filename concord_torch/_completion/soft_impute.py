@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.runtime import memory
+from .._base.runtime.diagnostics import ConvergenceWarning, warn
+from .._base.runtime.names import public
+from .._base.runtime.precision import solving
 from .._input import scalars
 from .._input.tables import as_table
 from .._input.types import Matrix, Vector
-from .._runtime import memory
-from .._runtime.diagnostics import ConvergenceWarning, warn
-from .._runtime.names import public
-from .._runtime.precision import solving
 from .observed import Factors, SparseObserved, read_observed
 from .solver import Imputer, Svd
 

@@ -9,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.runtime.diagnostics import ConvergenceWarning, warn
+from .._base.runtime.precision import solving
+from .._base.sparse import Pattern, Symmetric
 from .._forming.dataset import Dataset
 from .._input import scalars
 from .._input.matrices import read_pairs
@@ -19,11 +22,8 @@ from .._problem.problem import Problem
 from .._problem.scan import Request, Scanner
 from .._results.estimate import Estimate
 from .._results.graph import Graph
-from .._runtime.diagnostics import ConvergenceWarning, warn
-from .._runtime.precision import solving
 from .._solvers.solution import Round, Settings, Solution
 from .._solvers.working_set import SHORTLIST
-from .._sparse import Pattern, Symmetric
 from .checkpoint import Checkpoint
 from .distributed import SharedScanner, is_leader
 from .progress import ProgressBar

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._base.runtime.diagnostics import ConvergenceWarning, warn
+from .._base.runtime.precision import full_precision
+from .._base.sparse import Symmetric
 from .._forming.dataset import Dataset
 from .._forming.standardize import differentiable_unit_columns
 from .._kernels.operands import Rows
 from .._problem.forms import correlation_of
 from .._problem.problem import Problem
-from .._runtime.diagnostics import ConvergenceWarning, warn
-from .._runtime.precision import full_precision
 from .._solvers.conjugate_gradient import conjugate_gradient
 from .._solvers.smooth import inner
-from .._sparse import Symmetric
 from .fitter import Fitter
 
 MAX_STEPS = 5000

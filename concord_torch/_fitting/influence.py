@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._base.runtime.diagnostics import warn
 from .._forming.standardize import unit_columns
 from .._input.tables import working_dtype
 from .._results.network import Network, estimate_of
-from .._runtime.diagnostics import warn
 
 EDGES = 20
 LEAST_PRODUCT = 16  # of a row's two z-scores; less is no outlier, only a small sample

@@ -8,6 +8,7 @@ from typing import cast
 
 import torch
 
+from .._base.runtime.diagnostics import Name
 from .._forming import dataset as datasets
 from .._forming.dataset import Dataset
 from .._forming.moments import Moments
@@ -15,7 +16,6 @@ from .._input.sources import Covariance, Source, read_source
 from .._input.tables import Table
 from .._input.types import Group
 from .._methods.options import Options
-from .._runtime.diagnostics import Name
 from .._transforms import transformed
 from . import distributed
 from .fitter import Fitter

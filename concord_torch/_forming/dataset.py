@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._base.runtime import memory
+from .._base.runtime.diagnostics import Name, name_columns, warn
+from .._base.runtime.precision import full_precision, solving, widest_dtype
+from .._base.storage.pickling import State
 from .._input.tables import Table, piece_height, reject_non_finite, working_dtype
 from .._kernels.gram import gram
 from .._methods.options import Options
 from .._problem.forms import CovarianceForm, DataForm, Form, correlation_of
-from .._runtime import memory
-from .._runtime.diagnostics import Name, name_columns, warn
-from .._runtime.precision import full_precision, solving, widest_dtype
-from .._storage.pickling import State
 from .moments import Moments
 from .standardize import Columns, unit_columns
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.sparse import Pattern, Symmetric
 from .._fitting.fitter import Fitter
 from .._forming.dataset import Dataset
 from .._methods.options import Options
 from .._problem.forms import CovarianceForm, DataForm, Form
 from .._results.estimate import Estimate
 from .._selection import search as search_for_lam
-from .._sparse import Pattern, Symmetric
 from .conditioning import AllOthers, Neighbourhoods
 from .evidence import Evidence
 from .neighbours import Search

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.sparse import Pattern, Symmetric
 from .._problem.forms import upper_tiles
-from .._sparse import Pattern, Symmetric
 from .evidence import NONE, Evidence, regress
 from .significance import needed_size
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._runtime.diagnostics import Name, name_columns, warn
-from .._sparse import Pattern
+from .._base.runtime.diagnostics import Name, name_columns, warn
+from .._base.sparse import Pattern
 from .evidence import Evidence
 from .significance import needed_size
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.runtime.diagnostics import Name
+from .._base.runtime.names import public
+from .._base.runtime.precision import solving
+from .._base.storage.archive import write_archive
+from .._base.storage.atomic import PathLike
+from .._base.storage.pickling import State, current, versioned
 from .._results.estimate import Estimate
 from .._results.network import Network
-from .._runtime.diagnostics import Name
-from .._runtime.names import public
-from .._runtime.precision import solving
-from .._storage.archive import write_archive
-from .._storage.atomic import PathLike
-from .._storage.pickling import State, current, versioned
 from .significance import Tester
 
 FILE_VERSION = 1

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.runtime import memory
+from .._base.runtime.diagnostics import name_columns, warn
+from .._base.runtime.precision import widest_dtype
 from .._forming.dataset import checked_columns
 from .._input.tables import Table, check_cells
 from .._kernels.gram import gram
 from .._problem.forms import correlation_of
-from .._runtime import memory
-from .._runtime.diagnostics import name_columns, warn
-from .._runtime.precision import widest_dtype
 from .._transforms.learned import Learned, learn
 from .._transforms.log_ratios import zero_level
 from .._transforms.missing import completed

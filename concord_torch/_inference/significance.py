@@ -10,7 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._runtime.precision import moved
+from .._base.runtime.precision import moved
 from .conditioning import AllOthers, Measures, Neighbourhoods
 from .evidence import Evidence
 

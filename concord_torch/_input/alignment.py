@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.diagnostics import Name
+from .._base.runtime.diagnostics import Name
 from .data_table import DataTable
 from .frames import is_pandas, plain_names
 from .tables import Table, as_table

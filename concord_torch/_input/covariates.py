@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.diagnostics import Name
+from .._base.runtime.diagnostics import Name
 from .data_table import DataTable
 from .frames import eager, is_anndata, is_frame, is_pandas
 from .tables import Table, as_table

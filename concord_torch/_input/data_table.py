@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from .._runtime.diagnostics import Name
-from .._runtime.extras import require
-from .._runtime.names import public
+from .._base.runtime.diagnostics import Name
+from .._base.runtime.extras import require
+from .._base.runtime.names import public
 
 if TYPE_CHECKING:
     import pandas

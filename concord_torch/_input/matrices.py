@@ -9,9 +9,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._base.runtime.diagnostics import Name, name_columns
+from .._base.sparse import Pattern, Symmetric
 from .._results.network import Network, estimate_of
-from .._runtime.diagnostics import Name, name_columns
-from .._sparse import Pattern, Symmetric
 from . import scalars
 from .alignment import order_of, read_square
 from .data_table import DataTable

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._runtime.diagnostics import warn
+from .._base.runtime.diagnostics import warn
 from . import scalars
 from .matrices import read_covariance
 from .stream import Stream

@@ -14,9 +14,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._runtime import memory
-from .._runtime.diagnostics import Name, name_columns
-from .._runtime.precision import widest_dtype
+from .._base.runtime import memory
+from .._base.runtime.diagnostics import Name, name_columns
+from .._base.runtime.precision import widest_dtype
 from .data_table import DataTable
 from .frames import holds_numbers, is_frame, not_numeric, read_frame
 

@@ -10,8 +10,8 @@ import scipy.sparse
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
+from .._base.runtime.diagnostics import Name
 from .._results.network import Network
-from .._runtime.diagnostics import Name
 from .data_table import DataTable
 
 

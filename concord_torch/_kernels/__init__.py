@@ -6,8 +6,8 @@ import functools
 
 import torch
 
+from .._base.runtime.diagnostics import warn
 from .._compiled import cpu, cuda_build
-from .._runtime.diagnostics import warn
 from .backend import Backend
 from .cuda import CudaBackend
 from .native import NativeBackend

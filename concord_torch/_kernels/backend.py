@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime.precision import widest_dtype
-from .._sparse import Pattern, Symmetric
+from .._base.runtime.precision import widest_dtype
+from .._base.sparse import Pattern, Symmetric
 from . import rules
 from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._sparse import Pattern, Symmetric
+from .._base.sparse import Pattern, Symmetric
 from .operands import DiagonalKind, Rows, Schedule, Shortlists, Task, Tile
 from .sweeping import SweepingBackend
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._sparse import Pattern, Symmetric
+from .._base.sparse import Pattern, Symmetric
 from . import native_abi as abi
 from . import rules
 from .backend import Backend

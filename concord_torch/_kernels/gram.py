@@ -7,8 +7,8 @@ from ctypes import c_int64
 import torch
 from torch import Tensor
 
+from .._base.runtime import buffers
 from .._compiled import cpu
-from .._runtime import buffers
 from . import native_abi as abi
 
 SMALLEST_P = 256

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._runtime import buffers
-from .._sparse import Pattern, Symmetric
+from .._base.runtime import buffers
+from .._base.sparse import Pattern, Symmetric
 from . import native_abi as abi
 from .backend import Backend, Evaluation
 from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile

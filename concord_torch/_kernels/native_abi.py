@@ -8,8 +8,8 @@ from ctypes import c_double, c_int32, c_int64, c_void_p
 import torch
 from torch import Tensor
 
+from .._base.sparse import Pattern
 from .._compiled import cpu
-from .._sparse import Pattern
 from . import operands
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._sparse import Pattern
+from .._base.sparse import Pattern
 
 
 class PenaltyKind(IntEnum):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._sparse import Pattern, Symmetric
+from .._base.sparse import Pattern, Symmetric
 from . import rules
 from .operands import DiagonalKind, Rows, Schedule, Shortlists, Task, Tile
 from .sweeping import SweepingBackend

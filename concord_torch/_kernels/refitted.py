@@ -8,8 +8,8 @@ from ctypes import c_double, c_int64
 import torch
 from torch import Tensor
 
-from .._runtime.precision import widest_dtype
-from .._sparse import Pattern
+from .._base.runtime.precision import widest_dtype
+from .._base.sparse import Pattern
 from . import native_abi as abi
 from .operands import Rows
 

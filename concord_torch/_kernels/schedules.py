@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._base.sparse import Pattern
 from .._compiled import cpu
-from .._sparse import Pattern
 from . import native_abi
 from .operands import Schedule
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._sparse import Symmetric
+from .._base.sparse import Symmetric
 from . import native_abi as abi
 from .operands import Rows, Shortlists
 

@@ -7,7 +7,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .._runtime.precision import widest_dtype
+from .._base.runtime.precision import widest_dtype
 from .backend import Backend
 from .operands import Progress, Schedule, Task
 from .schedules import cyclic_schedule

@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from enum import Enum, auto
 from typing import NamedTuple
 
+from .._base.sparse import Symmetric
 from .._kernels.operands import DiagonalKind, PenaltyKind
 from .._problem.problem import Problem
 from .._solvers import working_set
 from .._solvers.solution import Settings, Solution
-from .._sparse import Symmetric
 
 
 class Feature(Enum):

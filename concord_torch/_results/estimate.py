@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime.precision import moved
-from .._sparse import Pattern, Symmetric
+from .._base.runtime.precision import moved
+from .._base.sparse import Pattern, Symmetric
 
 
 class Estimate(NamedTuple):

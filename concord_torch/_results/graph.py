@@ -8,10 +8,10 @@ from typing import Any, overload
 
 from torch import Tensor
 
-from .._runtime.names import public
-from .._storage.archive import write_archive
-from .._storage.atomic import PathLike
-from .._storage.pickling import State, current, versioned
+from .._base.runtime.names import public
+from .._base.storage.archive import write_archive
+from .._base.storage.atomic import PathLike
+from .._base.storage.pickling import State, current, versioned
 from .estimate import Estimate
 from .network import Network, estimate_of
 

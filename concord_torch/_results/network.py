@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from .._runtime.diagnostics import Name
-from .._runtime.extras import require
-from .._runtime.precision import moved
-from .._storage.atomic import PathLike
+from .._base.runtime.diagnostics import Name
+from .._base.runtime.extras import require
+from .._base.runtime.precision import moved
+from .._base.storage.atomic import PathLike
 from .estimate import Estimate
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import torch
 
+from .._base.runtime.diagnostics import warn
+from .._base.sparse import Symmetric
 from .._fitting.fitter import Fitter
 from .._results.graph import Graph
 from .._results.network import estimate_of
-from .._runtime.diagnostics import warn
 from .._solvers.solution import Solution
-from .._sparse import Symmetric
 from .cross_validation import predictive_risk
 from .ebic import DEFAULT_GAMMA
 from .search import Search

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.runtime.precision import solving
 from .._fitting.fitter import Fitter
 from .._input import scalars
 from .._kernels.operands import Rows
-from .._runtime.precision import solving
 from .._transforms.learned import applied, learn
 from .resampling import fitter_of, rows_of, shuffled
 from .walk import solutions

@@ -8,13 +8,13 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from .._base.runtime.precision import solving, widest_dtype
+from .._base.sparse import Pattern
 from .._forming.dataset import Dataset
 from .._kernels import refitted
 from .._kernels.native import NativeBackend
 from .._results.graph import Graph
 from .._results.network import estimate_of
-from .._runtime.precision import solving, widest_dtype
-from .._sparse import Pattern
 
 DEFAULT_GAMMA = 1.0
 

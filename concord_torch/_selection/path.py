@@ -6,6 +6,8 @@ from typing import TypedDict, cast
 
 from typing_extensions import Unpack
 
+from .._base.runtime.names import public
+from .._base.storage.pickling import State, current, versioned
 from .._fitting.distributed import together
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
@@ -14,8 +16,6 @@ from .._input import scalars
 from .._input.types import Data, Matrix, Vector
 from .._methods.options import Keywords, Options
 from .._results.graph import Graph, Graphs
-from .._runtime.names import public
-from .._storage.pickling import State, current, versioned
 from .automatic import have_same_edges, warn_if_at_an_end
 from .cross_validation import Folds, predictive_risk
 from .ebic import DEFAULT_GAMMA, extended_bics

@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
+from .._base.sparse import Pattern
 from .._fitting.fitter import Fitter
 from .._solvers.solution import Solution
-from .._sparse import Pattern
 from .ebic import Scorer
 from .walk import default_lam_min, is_saturated
 

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._base.runtime.diagnostics import Name
+from .._base.runtime.names import public
+from .._base.sparse import Symmetric
+from .._base.storage.pickling import State, current, versioned
 from .._fitting.prepare import prepare
 from .._input import scalars
 from .._input.matrices import read_lam
 from .._input.types import Lam, Matrix
 from .._methods.options import Keywords
 from .._results.network import estimate_of
-from .._runtime.diagnostics import Name
-from .._runtime.names import public
-from .._sparse import Symmetric
-from .._storage.pickling import State, current, versioned
 from .automatic import by_ebic
 from .path import check_single_fit_options
 from .resampling import fitter_of, rows_of, shuffled

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from .._base.sparse import Symmetric
 from .._fitting.fitter import Fitter
 from .._results.graph import Graph
 from .._solvers.solution import Solution
-from .._sparse import Symmetric
 
 DEFAULT_COUNT = 20
 

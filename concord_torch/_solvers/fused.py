@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.sparse import Pattern, Symmetric
 from .._kernels.backend import Evaluation
 from .._kernels.fused import Blocks
 from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
 from .._problem.problem import Problem
 from .._problem.scan import Request
-from .._sparse import Pattern, Symmetric
 from . import dense, safeguards
 from .solution import Round, Settings, Solution
 from .working_set import LOOSENESS, SHORTLIST, precision_diagonal

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.runtime import memory
+from .._base.sparse import Symmetric
 from .._compiled import cpu
 from .._kernels import gaussian_columns
 from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
-from .._runtime import memory
-from .._sparse import Symmetric
 from . import safeguards
 from .gaussian_dual import DualAscent
 from .solution import Settings

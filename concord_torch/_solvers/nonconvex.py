@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from .._base.sparse import Symmetric
 from .._kernels.operands import PenaltyKind
 from .._problem.edge_cost import EdgeCost
 from .._problem.problem import Problem
-from .._sparse import Symmetric
 from . import working_set
 from .calibration import calibrated, equivalent_lasso
 from .solution import Settings, Solution

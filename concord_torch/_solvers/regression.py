@@ -12,10 +12,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._base.sparse import Pattern
 from .._kernels import backend_for, rules
 from .._kernels.gram import gram
 from .._kernels.operands import DiagonalKind, Nodes, PenaltyKind, Rows, Rules, Task
-from .._sparse import Pattern
 from .coordinate import CoordinateDescent
 from .safeguards import StallDetector
 from .working_set import SHORTLIST

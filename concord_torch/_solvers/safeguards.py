@@ -9,12 +9,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._base.runtime import memory
+from .._base.sparse import Pattern, Symmetric
 from .._kernels.backend import Evaluation
 from .._kernels.operands import DiagonalKind, PenaltyKind
 from .._problem.forms import Form, correlation_of
 from .._problem.problem import Problem
-from .._runtime import memory
-from .._sparse import Pattern, Symmetric
 from .conjugate_gradient import conjugate_gradient
 from .smooth import inner
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._base.sparse import Symmetric
 from .._problem.scan import Scanner
-from .._sparse import Symmetric
 
 
 class Round(NamedTuple):

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import torch
 
+from .._base.sparse import Symmetric
 from .._kernels.operands import DiagonalKind
 from .._problem.problem import Problem
-from .._sparse import Symmetric
 from . import working_set
 from .solution import Round, Settings, Solution
 

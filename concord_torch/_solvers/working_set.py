@@ -7,11 +7,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._base.sparse import Pattern, Symmetric
 from .._kernels.backend import Backend, Evaluation
 from .._kernels.operands import DiagonalKind, Progress, Task
 from .._problem.problem import Problem
 from .._problem.scan import Findings, Request
-from .._sparse import Pattern, Symmetric
 from . import dense, safeguards
 from .solution import Round, Scope, Settings, Solution
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .._base.runtime.diagnostics import Name
 from .._input.data_table import DataTable
 from .._input.sources import is_symmetric
-from .._runtime.diagnostics import Name
 from . import numbers, roles
 from .cells import Cells
 from .request import Request, distinct, listed

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._base.runtime.extras import require
 from .._input.tables import as_table
-from .._runtime.extras import require
 from .cells import Cells
 
 

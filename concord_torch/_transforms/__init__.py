@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import torch
 
+from .._base.runtime import memory
+from .._base.runtime.precision import full_precision
 from .._input.tables import Table, check_cells
-from .._runtime import memory
-from .._runtime.precision import full_precision
 from .learned import learn
 from .missing import completed
 

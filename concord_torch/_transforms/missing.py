@@ -7,11 +7,11 @@ import math
 import torch
 from torch import Tensor
 
+from .._base.runtime import memory
+from .._base.runtime.precision import widest_dtype
 from .._completion.observed import DenseObserved
 from .._completion.solver import Imputer
 from .._input.tables import Table, check_cells
-from .._runtime import memory
-from .._runtime.precision import widest_dtype
 
 HELD_OUT_SHARE = 0.1
 GRID_RATIO = 0.72

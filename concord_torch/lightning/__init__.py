@@ -1,6 +1,6 @@
 """A Lightning callback that logs a layer's graph as it trains."""
 
-from .._runtime.extras import require
+from .._base.runtime.extras import require
 
 require("lightning", "lightning")
 

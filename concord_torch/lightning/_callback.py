@@ -17,14 +17,14 @@ from torch.utils.hooks import RemovableHandle
 from typing_extensions import Unpack
 
 from .._api.fit import fit
+from .._base.runtime.diagnostics import ConcordWarning, warn
+from .._base.runtime.names import public
+from .._base.storage.atomic import PathLike
+from .._base.storage.pickling import State, current, versioned
 from .._input import scalars
 from .._input.types import Lam
 from .._methods.options import FitKeywords, Options
 from .._results.graph import Graph
-from .._runtime.diagnostics import ConcordWarning, warn
-from .._runtime.names import public
-from .._storage.atomic import PathLike
-from .._storage.pickling import State, current, versioned
 from ..nn import RunningCovariance
 from . import _hooks, _reports
 from ._collector import Collector

@@ -7,10 +7,10 @@ import zlib
 from lightning.pytorch.loggers import Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
+from .._base.runtime.diagnostics import warn
 from .._results.graph import Graph
 from .._results.heatmap import heatmap
 from .._results.network import estimate_of
-from .._runtime.diagnostics import warn
 
 
 def edge_keys(graph: Graph) -> Tensor:

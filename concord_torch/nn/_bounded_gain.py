@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.runtime.precision import widest_dtype
 from .._forming.moments import DeviceMoments
-from .._runtime.precision import widest_dtype
 from .._solvers import splitting
 from .._solvers.momentum import Momentum
 from ._activations import gradient_scale

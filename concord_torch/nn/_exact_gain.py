@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from .._base.sparse import Symmetric
 from .._kernels.operands import Rows
 from .._problem.forms import Form
-from .._sparse import Symmetric
 
 
 def gain_gradient(

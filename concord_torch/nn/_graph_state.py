@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
+from .._base.sparse import Symmetric
 from .._results.estimate import Estimate
 from .._results.graph import Graph
-from .._sparse import Symmetric
 
 KEYS = ("omega", "precision_diagonal", "scale", "summary")
 

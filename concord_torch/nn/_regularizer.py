@@ -10,6 +10,9 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from .._base.runtime.names import public
+from .._base.runtime.precision import full_precision, widest_dtype
+from .._base.storage.pickling import State, current, versioned
 from .._fitting import implicit
 from .._fitting.fitter import Fitter
 from .._forming.dataset import Dataset, form_of, from_moments
@@ -22,9 +25,6 @@ from .._input.types import Group, Matrix
 from .._methods.options import Options
 from .._results.graph import Graph, contents_of, graph_from
 from .._results.network import estimate_of
-from .._runtime.names import public
-from .._runtime.precision import full_precision, widest_dtype
-from .._storage.pickling import State, current, versioned
 from . import _graph_state
 from ._activations import (
     as_padded_rows,

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.runtime import collectives
+from .._base.runtime.diagnostics import warn
+from .._base.runtime.names import public
+from .._base.runtime.precision import moved, widest_dtype
+from .._base.storage.pickling import State, current, versioned
 from .._forming.moments import DeviceMoments, Moments
 from .._input import scalars
 from .._input.types import Group
-from .._runtime import collectives
-from .._runtime.diagnostics import warn
-from .._runtime.names import public
-from .._runtime.precision import moved, widest_dtype
-from .._storage.pickling import State, current, versioned
 from ._activations import as_rows, doubt_of_one_feature, is_recomputing, moments_of
 from ._state import Stateful
 

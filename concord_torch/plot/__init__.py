@@ -1,6 +1,6 @@
 """Pictures of graphs. All but ``interactive`` draw on ``ax`` or a new figure, and return it."""
 
-from .._runtime.extras import require
+from .._base.runtime.extras import require
 
 require("matplotlib", "plot")
 

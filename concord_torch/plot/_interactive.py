@@ -16,14 +16,14 @@ import numpy as np
 from torch import Tensor
 
 from .._api.load import load
+from .._base.runtime.extras import require
+from .._base.runtime.names import public
+from .._base.storage.atomic import PathLike, atomic_write
 from .._inference.result import Inference
 from .._input import scalars
 from .._input.types import Labels
 from .._results.graph import Graph
 from .._results.network import Network, edge_columns, estimate_of
-from .._runtime.extras import require
-from .._runtime.names import public
-from .._storage.atomic import PathLike, atomic_write
 from ._canvas import names_of, read_groups
 from ._layout import layout
 

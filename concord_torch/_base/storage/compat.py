@@ -17,12 +17,12 @@ State = dict[str, Any]
 # Where the classes of each old module are now. tests/test_pickles.py opens a sample of each.
 MOVED = {
     "_completion.soft_impute": "_completion.soft_impute",
-    "_diagnostics": "_runtime.diagnostics",
+    "_diagnostics": "_base.runtime.diagnostics",
     "_graph": "_results.graph",
     "_input.dataset": "_forming.dataset",
     "_input.options": "_methods.options",
     "_joint": "_api.joint",
-    "_kernels.pattern": "_sparse",
+    "_kernels.pattern": "_base.sparse",
     "_problem.forms": "_problem.forms",
     "_problem.moments": "_forming.moments",
     "_selection.path": "_selection.path",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._compat import State, upgraded
+from .compat import State, upgraded
 
 VERSION, VERSION_KEY = 2, "pickle_version"
 

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 from .names import public
 
@@ -24,7 +25,7 @@ class ConvergenceWarning(ConcordWarning):
 
 def warn(message: str, category: type[ConcordWarning] = ConcordWarning) -> None:
     """Warn from the first frame outside the package, however deep the call is."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    package = f"{Path(__file__).parents[2]}{os.sep}"
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime.diagnostics import Name
-from .._runtime.precision import moved
+from ..runtime.diagnostics import Name
+from ..runtime.precision import moved
 from .pattern import Pattern
 
 

@@ -1,0 +1,1 @@
+"""What every layer uses: sparse matrices, stored files, warnings and torch's settings."""
