@@ -72,7 +72,7 @@ setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=[
         Extension(
-            f"concord_torch._compiled._cpu_{name}",
+            f"concord_torch._kernels.compiled._cpu_{name}",
             sources=["csrc_cpu/library.cpp"],
             depends=sorted(str(header) for header in Path("csrc_cpu").rglob("*.h")),
             language="c++",

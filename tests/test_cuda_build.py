@@ -10,18 +10,20 @@ import time
 import pytest
 import torch
 
-from concord_torch._compiled import toolkit
+from concord_torch._kernels.compiled import toolkit
 
 OPERATORS = ["multiply", "sample", "sweep", "circle_sweep", "update_diagonal", "collect"]
 CHECK = f"""
 import torch
-from concord_torch._compiled import cuda_build
+from concord_torch._kernels.compiled import cuda_build
 cuda_build.load()
 names = [n for n in torch._C._dispatch_get_all_op_names() if n.startswith("concord_torch::")]
 assert sorted(n.split("::")[1] for n in names) == sorted({OPERATORS})
 assert all(torch._C._dispatch_has_kernel_for_dispatch_key(n, "CUDA") for n in names)
 """
-WITHOUT_PIP = "from concord_torch._compiled import toolkit; toolkit._pips_nvcc = lambda: None"
+WITHOUT_PIP = (
+    "from concord_torch._kernels.compiled import toolkit; toolkit._pips_nvcc = lambda: None"
+)
 FALL_BACK = """
 import torch
 from concord_torch._kernels import backend_for

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from concord_torch._compiled import cuda_build
+from concord_torch._kernels.compiled import cuda_build
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from concord_torch._command.main import main
-from concord_torch._compiled import cuda_build, toolkit
+from concord_torch._kernels.compiled import cuda_build, toolkit
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell scripts")
 

@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 USE = """
 import sys, concord_torch as ct
-from concord_torch._compiled import cpu, cuda_build
+from concord_torch._kernels.compiled import cpu, cuda_build
 X = ct.datasets.ar2(200, 20).X
 assert ct.fit(X, 0.2).converged and ct.fit(X, 0.2, loss="gaussian").converged
 assert ct.__file__.startswith(sys.argv[1]) and (cuda_build.sources() / "library.cu").exists()

@@ -7,7 +7,7 @@ import time
 
 from .._api.fit import fit
 from .._api.infer import infer
-from .._compiled import cuda_build
+from .._kernels.compiled import cuda_build
 from .._results.network import Network
 from . import info, inputs, outputs
 from .messages import say

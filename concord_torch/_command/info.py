@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from .._compiled import cpu, cuda_build, toolkit
+from .._kernels.compiled import cpu, cuda_build, toolkit
 from .._version import __version__
 
 

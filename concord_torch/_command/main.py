@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from .._base.runtime.diagnostics import ConcordWarning
-from .._compiled.toolkit import BuildError
+from .._kernels.compiled.toolkit import BuildError
 from .messages import say
 from .parser import make_parser
 

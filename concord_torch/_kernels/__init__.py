@@ -7,8 +7,8 @@ import functools
 import torch
 
 from .._base.runtime.diagnostics import warn
-from .._compiled import cpu, cuda_build
 from .backend import Backend
+from .compiled import cpu, cuda_build
 from .cuda import CudaBackend
 from .native import NativeBackend
 from .plain import PlainBackend

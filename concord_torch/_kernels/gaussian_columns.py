@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._compiled import cpu
 from . import native_abi as abi
 from . import rules
+from .compiled import cpu
 from .operands import Rules
 
 WORK_PER_CALL = 500_000_000  # the kernel then comes back, so that Ctrl-C is seen

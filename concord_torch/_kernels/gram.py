@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base.runtime import buffers
-from .._compiled import cpu
 from . import native_abi as abi
+from .compiled import cpu
 
 SMALLEST_P = 256
 WORK_PER_CALL = 10_000_000_000  # the kernel then comes back, so that Ctrl-C is seen

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Pattern
-from .._compiled import cpu
 from . import operands
+from .compiled import cpu
 
 
 class Rows(ctypes.Structure):

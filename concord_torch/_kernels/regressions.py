@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._compiled import cpu
 from . import native_abi as abi
+from .compiled import cpu
 
 
 def suits(correlation: Tensor) -> bool:

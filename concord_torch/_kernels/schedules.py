@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Pattern
-from .._compiled import cpu
 from . import native_abi
+from .compiled import cpu
 from .operands import Schedule
 
 

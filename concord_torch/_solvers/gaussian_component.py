@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._base.runtime import memory
 from .._base.sparse import Symmetric
-from .._compiled import cpu
 from .._kernels import gaussian_columns
+from .._kernels.compiled import cpu
 from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
 from . import safeguards
 from .gaussian_dual import DualAscent

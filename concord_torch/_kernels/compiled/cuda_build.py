@@ -22,7 +22,7 @@ from typing import Any
 
 import torch
 
-from .._base.storage.atomic import atomic_write
+from ..._base.storage.atomic import atomic_write
 from . import targets, toolkit
 from .toolkit import BuildError, Toolkit
 
@@ -44,7 +44,7 @@ def load(verbose: bool = False) -> Any:
 
 
 def sources() -> Path:
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     installed = package / "csrc_cuda"
     return installed if installed.is_dir() else package.parent / "csrc_cuda"
 

@@ -24,7 +24,7 @@ def library() -> Library | None:
     """The fastest variant that this processor runs, or None if none was compiled."""
     has_avx2 = torch.backends.cpu.get_cpu_capability().startswith("AVX")
     # Python started inside the clone imports the source tree, while the library is installed.
-    folders = [Path(__file__).parent, *(Path(p, "concord_torch", "_compiled") for p in sys.path)]
+    folders = [Path(__file__).parent, *(Path(p, *__package__.split(".")) for p in sys.path)]
     for folder in folders:
         for variant in ["avx2", "baseline"] if has_avx2 else ["baseline"]:
             for path in sorted(folder.glob(f"_cpu_{variant}.*")):
