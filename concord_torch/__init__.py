@@ -10,7 +10,7 @@ from ._version import __version__
 # Each name is imported on first use, so that the command's help need not wait for torch.
 _HOMES = {
     "Completion": "_completion.soft_impute",
-    "DataTable": "_input.data_table",
+    "DataTable": "_results.data_table",
     "Graph": "_results.graph",
     "Inference": "_inference.result",
     "JointGraphs": "_api.joint",
@@ -72,7 +72,7 @@ if TYPE_CHECKING:
     from ._api.sparsenet import SparseNet, sparsenet
     from ._completion.soft_impute import Completion, soft_impute
     from ._inference.result import Inference, PairTest
-    from ._input.data_table import DataTable
+    from ._results.data_table import DataTable
     from ._results.graph import Graph
     from ._selection.path import Path, path
     from ._selection.stability import Stability, stability

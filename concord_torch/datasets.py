@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ._base.sparse import Pattern, Symmetric
 from ._base.storage.pickling import State, current, versioned
-from ._input import scalars
+from ._data.validation import scalars
 from ._results.network import Network, estimate_of
 
 __all__ = ["Sample", "ar2", "random_sparse", "scale_free"]

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from ._base.runtime.extras import require
-from ._input.data_table import DataTable
-from ._input.frames import is_frame
-from ._input.types import Lam, Matrix
+from ._data.validation.frames import is_frame
+from ._data.validation.types import Lam, Matrix
+from ._results.data_table import DataTable
 
 require("sklearn", "sklearn")
 
@@ -21,7 +21,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 from ._api.fit import fit  # noqa: E402
 from ._api.refit import refit  # noqa: E402
 from ._base.runtime.diagnostics import warn  # noqa: E402
-from ._input.tables import as_table  # noqa: E402
+from ._data.validation.arrays import as_table  # noqa: E402
 from ._solvers.safeguards import NoMinimumError  # noqa: E402
 from ._transforms.learned import Scores, applied, learn  # noqa: E402
 

@@ -10,19 +10,19 @@ from torch import Tensor
 from .._base.runtime.diagnostics import Name, warn
 from .._base.runtime.precision import moved, solving
 from .._base.sparse import Symmetric
+from .._data.validation import covariates as reading
+from .._data.validation import scalars
+from .._data.validation.arrays import Table
+from .._data.validation.matrices import read_pairs
+from .._data.validation.sources import Covariance, read_source
+from .._data.validation.stream import Stream
+from .._data.validation.types import Covariates, Data, Matrix, Pairs
 from .._fitting.influence import warn_of_one_row
 from .._fitting.progress import ProgressBar
 from .._inference import premises, rows
 from .._inference.discovery import Question, discover
 from .._inference.result import Inference
 from .._inference.rows import Prepared
-from .._input import covariates as reading
-from .._input import scalars
-from .._input.matrices import read_pairs
-from .._input.sources import Covariance, read_source
-from .._input.stream import Stream
-from .._input.tables import Table
-from .._input.types import Covariates, Data, Matrix, Pairs
 from .._methods.options import Options
 from .._results.estimate import Estimate
 

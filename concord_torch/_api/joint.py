@@ -15,17 +15,17 @@ from .._base.runtime.diagnostics import Name
 from .._base.runtime.names import public
 from .._base.runtime.precision import solving
 from .._base.sparse import Symmetric
+from .._data.validation import scalars
+from .._data.validation.arrays import read_samples
+from .._data.validation.frames import is_frame
+from .._data.validation.matrices import read_lam
+from .._data.validation.types import Lam, Matrix
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import dataset_of
 from .._forming.dataset import Dataset
-from .._input import scalars
-from .._input.data_table import DataTable
-from .._input.frames import is_frame
-from .._input.matrices import read_lam
-from .._input.tables import read_samples
-from .._input.types import Lam, Matrix
 from .._methods.options import JointKeywords, Options
 from .._problem.forms import CovarianceForm, DataForm, Form
+from .._results.data_table import DataTable
 from .._results.graph import Graph, Graphs
 from .._results.network import estimate_of, named
 from .._solvers import fused

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from .._base.runtime.diagnostics import Name
 from .._base.storage.atomic import PathLike
-from .._input import scalars
-from .._input.data_table import DataTable
+from .._data.validation import scalars
+from .._results.data_table import DataTable
 from .._tables.request import Request
 from .._tables.sources import read_data
 

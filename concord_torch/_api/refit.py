@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._base.runtime.precision import solving
+from .._data.validation import scalars
+from .._data.validation.types import Data, Matrix
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import prepare
-from .._input import scalars
-from .._input.types import Data, Matrix
 from .._problem.problem import Problem
 from .._results.network import Network
 from .._solvers import gaussian

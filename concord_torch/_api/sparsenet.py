@@ -13,10 +13,10 @@ from torch import Tensor
 from .._base.runtime.diagnostics import ConvergenceWarning, Name, name_columns, warn
 from .._base.runtime.names import public
 from .._base.runtime.precision import solving
+from .._data.validation import scalars
+from .._data.validation.arrays import as_table, read_samples
+from .._data.validation.types import Matrix, Vector
 from .._forming.dataset import checked_columns
-from .._input import scalars
-from .._input.tables import as_table, read_samples
-from .._input.types import Matrix, Vector
 from .._kernels.operands import PenaltyKind, Rules
 from .._methods.registry import PENALTIES
 from .._selection.walk import geometric_grid

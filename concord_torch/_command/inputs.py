@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from .._base.runtime.precision import moved
-from .._input.data_table import DataTable
+from .._results.data_table import DataTable
 from .._tables.request import Request
 from .._tables.sources import read_data, read_sample_sheet
 from .parser import split_names

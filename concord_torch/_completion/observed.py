@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import csr_matrix
-from .._input.tables import as_table, working_dtype
+from .._data.validation.arrays import as_table, working_dtype
 from .._kernels import backend_for
 from .._kernels.operands import Rows
 

@@ -13,9 +13,9 @@ from .._base.runtime import memory
 from .._base.runtime.diagnostics import ConvergenceWarning, warn
 from .._base.runtime.names import public
 from .._base.runtime.precision import solving
-from .._input import scalars
-from .._input.tables import as_table
-from .._input.types import Matrix, Vector
+from .._data.validation import scalars
+from .._data.validation.arrays import as_table
+from .._data.validation.types import Matrix, Vector
 from .observed import Factors, SparseObserved, read_observed
 from .solver import Imputer, Svd
 

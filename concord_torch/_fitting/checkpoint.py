@@ -7,7 +7,7 @@ import os
 from .._base.sparse import Symmetric
 from .._base.storage.archive import damaged, read_archive, write_archive
 from .._base.storage.atomic import PathLike
-from .._input.types import Group
+from .._data.validation.types import Group
 from .._problem.problem import Problem
 from .._solvers.solution import Round
 from .distributed import from_leader, is_leader, together

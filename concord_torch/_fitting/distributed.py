@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._base.runtime import collectives
 from .._base.sparse import Symmetric
-from .._input.types import Group
+from .._data.validation.types import Group
 from .._kernels.operands import Shortlists
 from .._kernels.plain import keep_best
 from .._problem.forms import Form

@@ -12,9 +12,9 @@ from torch import Tensor
 from .._base.runtime.diagnostics import ConvergenceWarning, warn
 from .._base.runtime.precision import solving
 from .._base.sparse import Pattern, Symmetric
+from .._data.validation import scalars
+from .._data.validation.matrices import read_pairs
 from .._forming.dataset import Dataset
-from .._input import scalars
-from .._input.matrices import read_pairs
 from .._methods.options import Options
 from .._methods.parts import Job
 from .._problem.edge_cost import EdgeCost

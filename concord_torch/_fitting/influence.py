@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._base.runtime.diagnostics import warn
+from .._data.validation.arrays import working_dtype
 from .._forming.standardize import unit_columns
-from .._input.tables import working_dtype
 from .._results.network import Network, estimate_of
 
 EDGES = 20

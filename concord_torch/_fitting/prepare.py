@@ -9,12 +9,12 @@ from typing import cast
 import torch
 
 from .._base.runtime.diagnostics import Name
+from .._data.validation.arrays import Table
+from .._data.validation.sources import Covariance, Source, read_source
+from .._data.validation.types import Group
 from .._forming import dataset as datasets
 from .._forming.dataset import Dataset
 from .._forming.moments import Moments
-from .._input.sources import Covariance, Source, read_source
-from .._input.tables import Table
-from .._input.types import Group
 from .._methods.options import Options
 from .._transforms import transformed
 from . import distributed

@@ -12,7 +12,7 @@ from .._base.runtime import memory
 from .._base.runtime.diagnostics import Name, name_columns, warn
 from .._base.runtime.precision import full_precision, solving, widest_dtype
 from .._base.storage.pickling import State
-from .._input.tables import Table, piece_height, reject_non_finite, working_dtype
+from .._data.validation.arrays import Table, piece_height, reject_non_finite, working_dtype
 from .._kernels.gram import gram
 from .._methods.options import Options
 from .._problem.forms import CovarianceForm, DataForm, Form, correlation_of

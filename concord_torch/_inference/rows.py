@@ -11,8 +11,8 @@ from torch import Tensor
 from .._base.runtime import memory
 from .._base.runtime.diagnostics import name_columns, warn
 from .._base.runtime.precision import widest_dtype
+from .._data.validation.arrays import Table, check_cells
 from .._forming.dataset import checked_columns
-from .._input.tables import Table, check_cells
 from .._kernels.gram import gram
 from .._problem.forms import correlation_of
 from .._transforms.learned import Learned, learn

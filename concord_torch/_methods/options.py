@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
-from .._input import scalars
-from .._input.types import Group, Pairs, Start
+from .._data.validation import scalars
+from .._data.validation.types import Group, Pairs, Start
 from .method import Method, refusal
 from .parts import Feature
 from .registry import LOSSES, PENALTIES, SOLVERS, STEPS, TRANSFORMS

@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._data.validation.arrays import Table
 from .._fitting.fitter import Fitter
 from .._fitting.prepare import dataset_of
-from .._input.tables import Table
 
 
 def rows_of(fitter: Fitter, purpose: str) -> Tensor:

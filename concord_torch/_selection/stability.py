@@ -12,10 +12,10 @@ from .._base.runtime.diagnostics import Name
 from .._base.runtime.names import public
 from .._base.sparse import Symmetric
 from .._base.storage.pickling import State, current, versioned
+from .._data.validation import scalars
+from .._data.validation.matrices import read_lam
+from .._data.validation.types import Lam, Matrix
 from .._fitting.prepare import prepare
-from .._input import scalars
-from .._input.matrices import read_lam
-from .._input.types import Lam, Matrix
 from .._methods.options import Keywords
 from .._results.network import estimate_of
 from .automatic import by_ebic

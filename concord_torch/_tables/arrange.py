@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from .._base.runtime.diagnostics import Name
-from .._input.data_table import DataTable
-from .._input.sources import is_symmetric
+from .._data.validation.sources import is_symmetric
+from .._results.data_table import DataTable
 from . import numbers, roles
 from .cells import Cells
 from .request import Request, distinct, listed

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .._base.runtime.extras import require
-from .._input.tables import as_table
+from .._data.validation.arrays import as_table
 from .cells import Cells
 
 

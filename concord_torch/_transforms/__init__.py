@@ -6,7 +6,7 @@ import torch
 
 from .._base.runtime import memory
 from .._base.runtime.precision import full_precision
-from .._input.tables import Table, check_cells
+from .._data.validation.arrays import Table, check_cells
 from .learned import learn
 from .missing import completed
 

@@ -21,8 +21,8 @@ from .._base.runtime.diagnostics import ConcordWarning, warn
 from .._base.runtime.names import public
 from .._base.storage.atomic import PathLike
 from .._base.storage.pickling import State, current, versioned
-from .._input import scalars
-from .._input.types import Lam
+from .._data.validation import scalars
+from .._data.validation.types import Lam
 from .._methods.options import FitKeywords, Options
 from .._results.graph import Graph
 from ..nn import RunningCovariance

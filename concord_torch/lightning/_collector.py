@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.runtime.diagnostics import warn
-from .._input.tables import piece_height
+from .._data.validation.arrays import piece_height
 from ..nn import RunningCovariance
 from ..nn._activations import as_rows, doubt_of_one_feature, moments_of
 from ..nn._running import absorb

@@ -10,9 +10,9 @@ from torch.autograd.function import once_differentiable
 from torch.utils.module_tracker import ModuleTracker
 
 from .._base.runtime.precision import full_precision, solving
+from .._data.validation.arrays import working_dtype
 from .._forming.moments import Moments
 from .._forming.standardize import unit_columns
-from .._input.tables import working_dtype
 
 _TRACKER = ModuleTracker()
 FAINT = 1e-2  # a unit is nearly dead below this share of the deviations' upper quartile

@@ -13,15 +13,15 @@ from torch.autograd.graph import saved_tensors_hooks
 from .._base.runtime.names import public
 from .._base.runtime.precision import full_precision, widest_dtype
 from .._base.storage.pickling import State, current, versioned
+from .._data.validation import scalars
+from .._data.validation.alignment import read_square
+from .._data.validation.matrices import read_init
+from .._data.validation.types import Group, Matrix
 from .._fitting import implicit
 from .._fitting.fitter import Fitter
 from .._forming.dataset import Dataset, form_of, from_moments
 from .._forming.moments import DeviceMoments, Moments
 from .._forming.standardize import unit_columns
-from .._input import scalars
-from .._input.alignment import read_square
-from .._input.matrices import read_init
-from .._input.types import Group, Matrix
 from .._methods.options import Options
 from .._results.graph import Graph, contents_of, graph_from
 from .._results.network import estimate_of

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._input.types import Group
+from .._data.validation.types import Group
 
 ASIDE = "aside"
 

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from .._data.validation import scalars
+from .._data.validation.types import Labels
 from .._inference.result import Inference
-from .._input import scalars
-from .._input.types import Labels
 from .._results.graph import Graph
 from .._results.heatmap import pooled_matrix
 from .._results.network import Network, edge_table, estimate_of

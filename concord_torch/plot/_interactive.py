@@ -19,9 +19,9 @@ from .._api.load import load
 from .._base.runtime.extras import require
 from .._base.runtime.names import public
 from .._base.storage.atomic import PathLike, atomic_write
+from .._data.validation import scalars
+from .._data.validation.types import Labels
 from .._inference.result import Inference
-from .._input import scalars
-from .._input.types import Labels
 from .._results.graph import Graph
 from .._results.network import Network, edge_columns, estimate_of
 from ._canvas import names_of, read_groups

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from .._input.types import Labels
+from .._data.validation.types import Labels
 from .._results.network import Network
 from ._canvas import NEGATIVE, POSITIVE, axes, names_of, read_groups
 from ._layout import layout

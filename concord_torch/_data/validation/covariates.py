@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import Name
-from .data_table import DataTable
+from ..._base.runtime.diagnostics import Name
+from ..._results.data_table import DataTable
+from .arrays import Table, as_table
 from .frames import eager, is_anndata, is_frame, is_pandas
-from .tables import Table, as_table
 
 Columns = dict[Name, Any]
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.runtime.diagnostics import Name, name_columns
-from .._base.runtime.extras import require
+from ..._base.runtime.diagnostics import Name, name_columns
+from ..._base.runtime.extras import require
 
 FRAME_MARKS = ("columns", "collect_schema", "column_names", "__narwhals_dataframe__")
 

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import Name
-from .data_table import DataTable
+from ..._base.runtime.diagnostics import Name
+from ..._results.data_table import DataTable
+from .arrays import Table, as_table
 from .frames import is_pandas, plain_names
-from .tables import Table, as_table
 
 
 def read_square(source: Any, what: str, names: Sequence[Name] | None = None) -> Table:

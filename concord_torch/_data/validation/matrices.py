@@ -9,14 +9,14 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import Name, name_columns
-from .._base.sparse import Pattern, Symmetric
-from .._results.network import Network, estimate_of
+from ..._base.runtime.diagnostics import Name, name_columns
+from ..._base.sparse import Pattern, Symmetric
+from ..._results.data_table import DataTable
+from ..._results.network import Network, estimate_of
 from . import scalars
 from .alignment import order_of, read_square
-from .data_table import DataTable
+from .arrays import Table, as_table
 from .frames import is_frame, is_pandas
-from .tables import Table, as_table
 
 
 class Shape(Protocol):

@@ -14,10 +14,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._base.runtime import memory
-from .._base.runtime.diagnostics import Name, name_columns
-from .._base.runtime.precision import widest_dtype
-from .data_table import DataTable
+from ..._base.runtime import memory
+from ..._base.runtime.diagnostics import Name, name_columns
+from ..._base.runtime.precision import widest_dtype
+from ..._results.data_table import DataTable
 from .frames import holds_numbers, is_frame, not_numeric, read_frame
 
 

@@ -10,9 +10,9 @@ import scipy.sparse
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from .._base.runtime.diagnostics import Name
-from .._results.network import Network
-from .data_table import DataTable
+from ..._base.runtime.diagnostics import Name
+from ..._results.data_table import DataTable
+from ..._results.network import Network
 
 
 class Frame(Protocol):

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .tables import Table, as_table, piece_height, read_samples
+from .arrays import Table, as_table, piece_height, read_samples
 
 
 class Stream:

@@ -8,11 +8,11 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import warn
+from ..._base.runtime.diagnostics import warn
 from . import scalars
+from .arrays import Table, is_stream, read_samples
 from .matrices import read_covariance
 from .stream import Stream
-from .tables import Table, is_stream, read_samples
 
 
 class Covariance(NamedTuple):

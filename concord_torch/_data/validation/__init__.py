@@ -1,0 +1,1 @@
+"""Checks and converts every argument of the public functions, once."""

@@ -1,1 +1,0 @@
-"""The door: every input is checked here, once."""
