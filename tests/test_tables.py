@@ -12,7 +12,7 @@ import torch
 
 import concord_torch as ct
 from concord_torch._command.main import main
-from concord_torch._tables import delimited
+from concord_torch._data.readers import delimited
 
 pytestmark = pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
 N, NAMES = 24, ["TP53", "MYC", "EGFR", "KRAS", "BRAF", "PTEN"]

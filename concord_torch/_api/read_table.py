@@ -7,10 +7,10 @@ from pathlib import Path
 
 from .._base.runtime.diagnostics import Name
 from .._base.storage.atomic import PathLike
+from .._data.readers.request import Request
+from .._data.readers.sources import read_data
 from .._data.validation import scalars
 from .._results.data_table import DataTable
-from .._tables.request import Request
-from .._tables.sources import read_data
 
 
 def read_table(

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 
 from .._base.runtime.precision import moved
+from .._data.readers.request import Request
+from .._data.readers.sources import read_data, read_sample_sheet
 from .._results.data_table import DataTable
-from .._tables.request import Request
-from .._tables.sources import read_data, read_sample_sheet
 from .parser import split_names
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._base.runtime.diagnostics import Name
-from .._data.validation.sources import is_symmetric
-from .._results.data_table import DataTable
+from ..._base.runtime.diagnostics import Name
+from ..._results.data_table import DataTable
+from ..validation.sources import is_symmetric
 from . import numbers, roles
 from .cells import Cells
 from .request import Request, distinct, listed

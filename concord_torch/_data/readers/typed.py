@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._base.runtime.extras import require
-from .._data.validation.arrays import as_table
+from ..._base.runtime.extras import require
+from ..validation.arrays import as_table
 from .cells import Cells
 
 

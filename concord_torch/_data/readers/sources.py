@@ -8,7 +8,7 @@ import zlib
 from dataclasses import replace
 from pathlib import Path
 
-from .._results.data_table import DataTable
+from ..._results.data_table import DataTable
 from . import delimited, text, typed, workbook
 from .arrange import arrange
 from .cells import Cells

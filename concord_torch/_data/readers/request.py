@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from .._base.runtime.diagnostics import Name, warn
+from ..._base.runtime.diagnostics import Name, warn
 
 # Messages name the command's flags. A caller in Python is told these instead.
 KEYWORDS = {

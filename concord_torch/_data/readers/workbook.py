@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from typing import Any
 
-from .._base.runtime.extras import require
+from ..._base.runtime.extras import require
 from .request import Request, listed
 from .text import Records
 
