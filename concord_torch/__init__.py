@@ -9,7 +9,7 @@ from ._version import __version__
 
 # Each name is imported on first use, so that the command's help need not wait for torch.
 _HOMES = {
-    "Completion": "_completion.soft_impute",
+    "Completion": "_api.soft_impute",
     "DataTable": "_results.data_table",
     "Graph": "_results.graph",
     "Inference": "_inference.result",
@@ -25,7 +25,7 @@ _HOMES = {
     "path": "_selection.path",
     "read_table": "_api.read_table",
     "refit": "_api.refit",
-    "soft_impute": "_completion.soft_impute",
+    "soft_impute": "_api.soft_impute",
     "sparsenet": "_api.sparsenet",
     "stability": "_selection.stability",
 }
@@ -69,8 +69,8 @@ if TYPE_CHECKING:
     from ._api.load import load
     from ._api.read_table import read_table
     from ._api.refit import refit
+    from ._api.soft_impute import Completion, soft_impute
     from ._api.sparsenet import SparseNet, sparsenet
-    from ._completion.soft_impute import Completion, soft_impute
     from ._inference.result import Inference, PairTest
     from ._results.data_table import DataTable
     from ._results.graph import Graph

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import concord_torch as ct
-from concord_torch._transforms.learned import learn
+from concord_torch._data.transforms.learned import learn
 from concord_torch.sklearn import Concord
 
 X = correlated(80, 7).numpy()

@@ -9,6 +9,7 @@ from typing import cast
 import torch
 
 from .._base.runtime.diagnostics import Name
+from .._data.transforms import transformed
 from .._data.validation.arrays import Table
 from .._data.validation.sources import Covariance, Source, read_source
 from .._data.validation.types import Group
@@ -16,7 +17,6 @@ from .._forming import dataset as datasets
 from .._forming.dataset import Dataset
 from .._forming.moments import Moments
 from .._methods.options import Options
-from .._transforms import transformed
 from . import distributed
 from .fitter import Fitter
 

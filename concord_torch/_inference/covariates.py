@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._transforms.copula import without
-from .._transforms.ranks import Ranking, quantiles
+from .._data.transforms.copula import without
+from .._data.transforms.ranks import Ranking, quantiles
 
 SKEWED = 0.98  # a covariate that correlates less with its normal scores
 CLEAR_MISFIT = 12.0  # it is about chi-squared with 5 degrees of freedom for a right model

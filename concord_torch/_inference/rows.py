@@ -11,14 +11,14 @@ from torch import Tensor
 from .._base.runtime import memory
 from .._base.runtime.diagnostics import name_columns, warn
 from .._base.runtime.precision import widest_dtype
+from .._data.transforms.learned import Learned, learn
+from .._data.transforms.log_ratios import zero_level
+from .._data.transforms.missing import completed
+from .._data.transforms.ranks import Ranking
 from .._data.validation.arrays import Table, check_cells
 from .._forming.dataset import checked_columns
 from .._kernels.gram import gram
 from .._problem.forms import correlation_of
-from .._transforms.learned import Learned, learn
-from .._transforms.log_ratios import zero_level
-from .._transforms.missing import completed
-from .._transforms.ranks import Ranking
 from . import covariates as adjusting
 from . import premises
 from .covariates import EXPLAINED

@@ -16,7 +16,7 @@ State = dict[str, Any]
 
 # Where the classes of each old module are now. tests/test_pickles.py opens a sample of each.
 MOVED = {
-    "_completion.soft_impute": "_completion.soft_impute",
+    "_completion.soft_impute": "_api.soft_impute",
     "_diagnostics": "_base.runtime.diagnostics",
     "_graph": "_results.graph",
     "_input.dataset": "_forming.dataset",

@@ -9,10 +9,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._base.sparse import csr_matrix
-from .._data.validation.arrays import as_table, working_dtype
-from .._kernels import backend_for
-from .._kernels.operands import Rows
+from ..._base.sparse import csr_matrix
+from ..._kernels import backend_for
+from ..._kernels.operands import Rows
+from ..validation.arrays import as_table, working_dtype
 
 
 class Factors(NamedTuple):

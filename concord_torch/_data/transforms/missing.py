@@ -7,11 +7,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.runtime import memory
-from .._base.runtime.precision import widest_dtype
-from .._completion.observed import DenseObserved
-from .._completion.solver import Imputer
-from .._data.validation.arrays import Table, check_cells
+from ..._base.runtime import memory
+from ..._base.runtime.precision import widest_dtype
+from ..completion.observed import DenseObserved
+from ..completion.solver import Imputer
+from ..validation.arrays import Table, check_cells
 
 HELD_OUT_SHARE = 0.1
 GRID_RATIO = 0.72

@@ -13,11 +13,11 @@ from .._base.runtime import memory
 from .._base.runtime.diagnostics import ConvergenceWarning, warn
 from .._base.runtime.names import public
 from .._base.runtime.precision import solving
+from .._data.completion.observed import Factors, SparseObserved, read_observed
+from .._data.completion.solver import Imputer, Svd
 from .._data.validation import scalars
 from .._data.validation.arrays import as_table
 from .._data.validation.types import Matrix, Vector
-from .observed import Factors, SparseObserved, read_observed
-from .solver import Imputer, Svd
 
 SPARSE_MAX_RANK = 100
 

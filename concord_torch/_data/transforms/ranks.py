@@ -14,7 +14,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._base.runtime.precision import widest_dtype
+from ..._base.runtime.precision import widest_dtype
 
 KNOTS = np.linspace(-6.5, 0, 600)  # normal scores, between which Student's are interpolated
 

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import Name, name_columns
+from ..._base.runtime.diagnostics import Name, name_columns
 
 
 def log_ratios(rows: Tensor, names: list[Name] | None) -> Tensor:

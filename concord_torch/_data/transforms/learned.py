@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._base.runtime.diagnostics import Name
-from .._base.runtime.precision import widest_dtype
+from ..._base.runtime.diagnostics import Name
+from ..._base.runtime.precision import widest_dtype
 from . import copula
 from .log_ratios import log_ratios
 from .ranks import Ranking, grades_among, quantiles

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import torch
 
-from .._base.runtime import memory
-from .._base.runtime.precision import full_precision
-from .._data.validation.arrays import Table, check_cells
+from ..._base.runtime import memory
+from ..._base.runtime.precision import full_precision
+from ..validation.arrays import Table, check_cells
 from .learned import learn
 from .missing import completed
 
