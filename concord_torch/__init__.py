@@ -15,19 +15,19 @@ _HOMES = {
     "Inference": "_inference.result",
     "JointGraphs": "_api.joint",
     "PairTest": "_inference.result",
-    "Path": "_selection.path",
+    "Path": "_api.path",
     "SparseNet": "_api.sparsenet",
-    "Stability": "_selection.stability",
+    "Stability": "_api.stability",
     "fit": "_api.fit",
     "fit_joint": "_api.joint",
     "infer": "_api.infer",
     "load": "_api.load",
-    "path": "_selection.path",
+    "path": "_api.path",
     "read_table": "_api.read_table",
     "refit": "_api.refit",
     "soft_impute": "_api.soft_impute",
     "sparsenet": "_api.sparsenet",
-    "stability": "_selection.stability",
+    "stability": "_api.stability",
 }
 _MODULES = ("datasets", "lightning", "nn", "plot", "sklearn")
 
@@ -67,15 +67,15 @@ if TYPE_CHECKING:
     from ._api.infer import infer
     from ._api.joint import JointGraphs, fit_joint
     from ._api.load import load
+    from ._api.path import Path, path
     from ._api.read_table import read_table
     from ._api.refit import refit
     from ._api.soft_impute import Completion, soft_impute
     from ._api.sparsenet import SparseNet, sparsenet
+    from ._api.stability import Stability, stability
     from ._inference.result import Inference, PairTest
     from ._results.data_table import DataTable
     from ._results.graph import Graph
-    from ._selection.path import Path, path
-    from ._selection.stability import Stability, stability
 else:
 
     def __getattr__(name: str) -> object:

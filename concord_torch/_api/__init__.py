@@ -1,1 +1,1 @@
-"""The public functions that fit."""
+"""Every public function, each in a file with its result."""

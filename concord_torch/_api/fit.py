@@ -22,7 +22,7 @@ from .._methods.options import FitKeywords, Options
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._selection import automatic
-from .._selection.path import check_single_fit_options
+from .._selection.walk import check_single_fit_options
 
 
 @overload

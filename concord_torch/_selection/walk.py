@@ -68,3 +68,8 @@ def geometric_grid(largest: float, smallest: float, count: int) -> list[float]:
 def is_saturated(n_edges: int, p: int, n: int | None) -> bool:
     """So dense that its regressions begin to fit the samples by chance."""
     return n is not None and 2 * n_edges / p > n / 4
+
+
+def check_single_fit_options(fitter: Fitter, purpose: str) -> None:
+    if fitter.options.checkpoint is not None:
+        raise ValueError(f"checkpoint is not supported with {purpose}; use fit with one given lam")

@@ -25,8 +25,8 @@ MOVED = {
     "_kernels.pattern": "_base.sparse",
     "_problem.forms": "_problem.forms",
     "_problem.moments": "_forming.moments",
-    "_selection.path": "_selection.path",
-    "_selection.stability": "_selection.stability",
+    "_selection.path": "_api.path",
+    "_selection.stability": "_api.stability",
     "_sparsenet": "_api.sparsenet",
 }
 # Old classes whose attributes are read, at most, and which are then thrown away.

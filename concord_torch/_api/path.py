@@ -16,10 +16,17 @@ from .._fitting.prepare import prepare
 from .._forming.dataset import Dataset
 from .._methods.options import Keywords, Options
 from .._results.graph import Graph, Graphs
-from .automatic import have_same_edges, warn_if_at_an_end
-from .cross_validation import Folds, predictive_risk
-from .ebic import DEFAULT_GAMMA, extended_bics
-from .walk import DEFAULT_COUNT, default_lam_min, geometric_grid, is_saturated, walk
+from .._selection.automatic import have_same_edges, warn_if_at_an_end
+from .._selection.cross_validation import Folds, predictive_risk
+from .._selection.ebic import DEFAULT_GAMMA, extended_bics
+from .._selection.walk import (
+    DEFAULT_COUNT,
+    check_single_fit_options,
+    default_lam_min,
+    geometric_grid,
+    is_saturated,
+    walk,
+)
 
 
 class ScoreKeywords(TypedDict, total=False):
@@ -138,8 +145,3 @@ def default_path(fitter: Fitter, count: int = DEFAULT_COUNT, lam_min: float | No
         if lam_min is None and is_saturated(graph.n_edges, graph.n_nodes, graph.n_samples):
             break
     return Path(fitter, graphs)
-
-
-def check_single_fit_options(fitter: Fitter, purpose: str) -> None:
-    if fitter.options.checkpoint is not None:
-        raise ValueError(f"checkpoint is not supported with {purpose}; use fit with one given lam")

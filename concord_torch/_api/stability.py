@@ -18,9 +18,9 @@ from .._data.validation.types import Lam, Matrix
 from .._fitting.prepare import prepare
 from .._methods.options import Keywords
 from .._results.network import estimate_of
-from .automatic import by_ebic
-from .path import check_single_fit_options
-from .resampling import fitter_of, rows_of, shuffled
+from .._selection.automatic import by_ebic
+from .._selection.resampling import fitter_of, rows_of, shuffled
+from .._selection.walk import check_single_fit_options
 
 
 @public()
