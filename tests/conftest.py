@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import torch
 
-from concord_torch._forming import dataset
+from concord_torch._engine.fitting import dataset
+from concord_torch._engine.problem import forms
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.plain import PlainBackend
-from concord_torch._problem import forms
 
 DATA = Path(os.environ.get("CONCORD_TORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

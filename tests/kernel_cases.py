@@ -3,11 +3,11 @@
 import torch
 
 from concord_torch._base.sparse import Pattern, Symmetric
+from concord_torch._engine.problem.edge_cost import EdgeCost
+from concord_torch._engine.problem.forms import CovarianceForm, DataForm
+from concord_torch._engine.problem.problem import Problem
 from concord_torch._kernels.operands import DiagonalKind, PenaltyKind, Shortlists, Tile
 from concord_torch._kernels.schedules import colour_schedule
-from concord_torch._problem.edge_cost import EdgeCost
-from concord_torch._problem.forms import CovarianceForm, DataForm
-from concord_torch._problem.problem import Problem
 
 # name: (problems, p, n, pairs). No n is a multiple of the warp size.
 SHAPES = {

@@ -13,7 +13,7 @@ from reference import correlated
 from torch import nn
 
 import concord_torch as ct
-from concord_torch._fitting.distributed import SharedScanner
+from concord_torch._engine.fitting.distributed import SharedScanner
 from concord_torch._kernels.native import NativeBackend
 
 X = correlated(50, 9)

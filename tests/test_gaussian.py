@@ -9,10 +9,10 @@ from reference import correlated, dense
 from sklearn.covariance import graphical_lasso
 
 import concord_torch as ct
+from concord_torch._engine.problem import forms
 from concord_torch._kernels import gaussian_columns
 from concord_torch._kernels.compiled import cpu
 from concord_torch._kernels.plain import PlainBackend
-from concord_torch._problem import forms
 
 
 def gaussian_loss(theta, S):

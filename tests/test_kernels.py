@@ -10,12 +10,12 @@ from reference import correlated
 
 import concord_torch as ct
 from concord_torch._base.sparse import Pattern, Symmetric
+from concord_torch._engine.problem import scan
 from concord_torch._kernels import gram, native_abi, rules, schedules, streamed
 from concord_torch._kernels.compiled import cpu
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.operands import PenaltyKind, Rules
 from concord_torch._kernels.plain import PlainBackend, classes_of, multiply_by_gathering
-from concord_torch._problem import scan
 
 CPU = torch.device("cpu")
 FORMS = pytest.mark.parametrize("is_covariance", [True, False])

@@ -12,12 +12,12 @@ from .._base.storage.atomic import PathLike
 from .._data.validation import scalars
 from .._data.validation.matrices import read_init, read_lam
 from .._data.validation.types import Data, Group, Lam, Matrix, Pairs, Start
-from .._fitting import implicit
-from .._fitting.distributed import together
-from .._fitting.fingerprint import objective_facts
-from .._fitting.fitter import Fitter
-from .._fitting.influence import warn_of_one_row
-from .._fitting.prepare import prepare
+from .._engine.fitting import implicit
+from .._engine.fitting.distributed import together
+from .._engine.fitting.fingerprint import objective_facts
+from .._engine.fitting.fitter import Fitter
+from .._engine.fitting.influence import warn_of_one_row
+from .._engine.fitting.prepare import prepare
 from .._methods.options import FitKeywords, Options
 from .._results.graph import Graph
 from .._results.network import estimate_of

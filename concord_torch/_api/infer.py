@@ -17,8 +17,8 @@ from .._data.validation.matrices import read_pairs
 from .._data.validation.sources import Covariance, read_source
 from .._data.validation.stream import Stream
 from .._data.validation.types import Covariates, Data, Matrix, Pairs
-from .._fitting.influence import warn_of_one_row
-from .._fitting.progress import ProgressBar
+from .._engine.fitting.influence import warn_of_one_row
+from .._engine.fitting.progress import ProgressBar
 from .._inference import premises, rows
 from .._inference.discovery import Question, discover
 from .._inference.result import Inference

@@ -20,11 +20,11 @@ from .._data.validation.arrays import read_samples
 from .._data.validation.frames import is_frame
 from .._data.validation.matrices import read_lam
 from .._data.validation.types import Lam, Matrix
-from .._fitting.fitter import Fitter
-from .._fitting.prepare import dataset_of
-from .._forming.dataset import Dataset
+from .._engine.fitting.dataset import Dataset
+from .._engine.fitting.fitter import Fitter
+from .._engine.fitting.prepare import dataset_of
+from .._engine.problem.forms import CovarianceForm, DataForm, Form
 from .._methods.options import JointKeywords, Options
-from .._problem.forms import CovarianceForm, DataForm, Form
 from .._results.data_table import DataTable
 from .._results.graph import Graph, Graphs
 from .._results.network import estimate_of, named

@@ -10,10 +10,10 @@ from .._base.runtime.names import public
 from .._base.storage.pickling import State, current, versioned
 from .._data.validation import scalars
 from .._data.validation.types import Data, Matrix, Vector
-from .._fitting.distributed import together
-from .._fitting.fitter import Fitter
-from .._fitting.prepare import prepare
-from .._forming.dataset import Dataset
+from .._engine.fitting.dataset import Dataset
+from .._engine.fitting.distributed import together
+from .._engine.fitting.fitter import Fitter
+from .._engine.fitting.prepare import prepare
 from .._methods.options import Keywords, Options
 from .._results.graph import Graph, Graphs
 from .._selection.automatic import have_same_edges, warn_if_at_an_end

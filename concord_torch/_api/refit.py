@@ -11,9 +11,9 @@ from torch import Tensor
 from .._base.runtime.precision import solving
 from .._data.validation import scalars
 from .._data.validation.types import Data, Matrix
-from .._fitting.fitter import Fitter
-from .._fitting.prepare import prepare
-from .._problem.problem import Problem
+from .._engine.fitting.fitter import Fitter
+from .._engine.fitting.prepare import prepare
+from .._engine.problem.problem import Problem
 from .._results.network import Network
 from .._solvers import gaussian
 from .._solvers.solution import Settings

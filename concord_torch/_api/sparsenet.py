@@ -16,7 +16,7 @@ from .._base.runtime.precision import solving
 from .._data.validation import scalars
 from .._data.validation.arrays import as_table, read_samples
 from .._data.validation.types import Matrix, Vector
-from .._forming.dataset import checked_columns
+from .._engine.fitting.dataset import checked_columns
 from .._kernels.operands import PenaltyKind, Rules
 from .._methods.registry import PENALTIES
 from .._selection.walk import geometric_grid

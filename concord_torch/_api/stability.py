@@ -15,7 +15,7 @@ from .._base.storage.pickling import State, current, versioned
 from .._data.validation import scalars
 from .._data.validation.matrices import read_lam
 from .._data.validation.types import Lam, Matrix
-from .._fitting.prepare import prepare
+from .._engine.fitting.prepare import prepare
 from .._methods.options import Keywords
 from .._results.network import estimate_of
 from .._selection.automatic import by_ebic

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Pattern, Symmetric
-from .._problem.forms import upper_tiles
+from .._engine.problem.forms import upper_tiles
 from .evidence import NONE, Evidence, regress
 from .significance import needed_size
 

@@ -16,9 +16,9 @@ from .._data.transforms.log_ratios import zero_level
 from .._data.transforms.missing import completed
 from .._data.transforms.ranks import Ranking
 from .._data.validation.arrays import Table, check_cells
-from .._forming.dataset import checked_columns
+from .._engine.fitting.dataset import checked_columns
+from .._engine.problem.forms import correlation_of
 from .._kernels.gram import gram
-from .._problem.forms import correlation_of
 from . import covariates as adjusting
 from . import premises
 from .covariates import EXPLAINED

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
-from .._problem.forms import Form
+from .._engine.problem.forms import Form
 from .._solvers.solution import Scope
 from .parts import Feature, Part
 from .registry import LOSSES, PENALTIES, SOLVERS

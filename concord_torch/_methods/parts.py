@@ -7,8 +7,8 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from .._base.sparse import Symmetric
+from .._engine.problem.problem import Problem
 from .._kernels.operands import DiagonalKind, PenaltyKind
-from .._problem.problem import Problem
 from .._solvers import working_set
 from .._solvers.solution import Settings, Solution
 

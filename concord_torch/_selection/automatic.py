@@ -9,7 +9,7 @@ import torch
 
 from .._base.runtime.diagnostics import warn
 from .._base.sparse import Symmetric
-from .._fitting.fitter import Fitter
+from .._engine.fitting.fitter import Fitter
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._solvers.solution import Solution

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base.runtime.precision import solving
 from .._data.transforms.learned import applied, learn
 from .._data.validation import scalars
-from .._fitting.fitter import Fitter
+from .._engine.fitting.fitter import Fitter
 from .._kernels.operands import Rows
 from .resampling import fitter_of, rows_of, shuffled
 from .walk import solutions

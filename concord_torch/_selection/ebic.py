@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.runtime.precision import solving, widest_dtype
 from .._base.sparse import Pattern
-from .._forming.dataset import Dataset
+from .._engine.fitting.dataset import Dataset
 from .._kernels import refitted
 from .._kernels.native import NativeBackend
 from .._results.graph import Graph

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._data.validation.arrays import Table
-from .._fitting.fitter import Fitter
-from .._fitting.prepare import dataset_of
+from .._engine.fitting.fitter import Fitter
+from .._engine.fitting.prepare import dataset_of
 
 
 def rows_of(fitter: Fitter, purpose: str) -> Tensor:

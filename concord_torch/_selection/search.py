@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from .._base.sparse import Pattern
-from .._fitting.fitter import Fitter
+from .._engine.fitting.fitter import Fitter
 from .._solvers.solution import Solution
 from .ebic import Scorer
 from .walk import default_lam_min, is_saturated

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from .._base.sparse import Symmetric
-from .._fitting.fitter import Fitter
+from .._engine.fitting.fitter import Fitter
 from .._results.graph import Graph
 from .._solvers.solution import Solution
 

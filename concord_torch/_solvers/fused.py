@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Pattern, Symmetric
+from .._engine.problem.problem import Problem
+from .._engine.problem.scan import Request
 from .._kernels.backend import Evaluation
 from .._kernels.fused import Blocks
 from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
-from .._problem.problem import Problem
-from .._problem.scan import Request
 from . import dense, safeguards
 from .solution import Round, Settings, Solution
 from .working_set import LOOSENESS, SHORTLIST, precision_diagonal

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._base.runtime import buffers
 from .._base.sparse import Pattern, Symmetric
-from .._problem.forms import upper_tiles
-from .._problem.problem import Problem
+from .._engine.problem.forms import upper_tiles
+from .._engine.problem.problem import Problem
 from . import gaussian_component, safeguards
 from .gaussian_component import DUAL_COPIES, HOST, Check, require_memory
 from .solution import Round, Settings, Solution

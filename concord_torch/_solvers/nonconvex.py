@@ -8,9 +8,9 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._base.sparse import Symmetric
+from .._engine.problem.edge_cost import EdgeCost
+from .._engine.problem.problem import Problem
 from .._kernels.operands import PenaltyKind
-from .._problem.edge_cost import EdgeCost
-from .._problem.problem import Problem
 from . import working_set
 from .calibration import calibrated, equivalent_lasso
 from .solution import Settings, Solution

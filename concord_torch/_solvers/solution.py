@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._base.sparse import Symmetric
-from .._problem.scan import Scanner
+from .._engine.problem.scan import Scanner
 
 
 class Round(NamedTuple):

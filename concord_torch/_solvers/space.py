@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 
 from .._base.sparse import Symmetric
+from .._engine.problem.problem import Problem
 from .._kernels.operands import DiagonalKind
-from .._problem.problem import Problem
 from . import working_set
 from .solution import Round, Settings, Solution
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Pattern, Symmetric
+from .._engine.problem.problem import Problem
+from .._engine.problem.scan import Findings, Request
 from .._kernels.backend import Backend, Evaluation
 from .._kernels.operands import DiagonalKind, Progress, Task
-from .._problem.problem import Problem
-from .._problem.scan import Findings, Request
 from . import dense, safeguards
 from .solution import Round, Scope, Settings, Solution
 

@@ -11,8 +11,8 @@ from torch.utils.module_tracker import ModuleTracker
 
 from .._base.runtime.precision import full_precision, solving
 from .._data.validation.arrays import working_dtype
-from .._forming.moments import Moments
-from .._forming.standardize import unit_columns
+from .._engine.problem.moments import Moments
+from .._engine.problem.standardize import unit_columns
 
 _TRACKER = ModuleTracker()
 FAINT = 1e-2  # a unit is nearly dead below this share of the deviations' upper quartile

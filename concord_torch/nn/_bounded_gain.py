@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.runtime.precision import widest_dtype
-from .._forming.moments import DeviceMoments
+from .._engine.problem.moments import DeviceMoments
 from .._solvers import splitting
 from .._solvers.momentum import Momentum
 from ._activations import gradient_scale

@@ -5,8 +5,8 @@ from __future__ import annotations
 from torch import Tensor
 
 from .._base.sparse import Symmetric
+from .._engine.problem.forms import Form
 from .._kernels.operands import Rows
-from .._problem.forms import Form
 
 
 def gain_gradient(

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._base.runtime.names import public
 from .._base.runtime.precision import full_precision
 from .._data.validation import scalars
-from .._problem.forms import correlation_of
+from .._engine.problem.forms import correlation_of
 from ._activations import as_rows, moments_of, not_finite, tracked
 
 

@@ -17,11 +17,11 @@ from .._data.validation import scalars
 from .._data.validation.alignment import read_square
 from .._data.validation.matrices import read_init
 from .._data.validation.types import Group, Matrix
-from .._fitting import implicit
-from .._fitting.fitter import Fitter
-from .._forming.dataset import Dataset, form_of, from_moments
-from .._forming.moments import DeviceMoments, Moments
-from .._forming.standardize import unit_columns
+from .._engine.fitting import implicit
+from .._engine.fitting.dataset import Dataset, form_of, from_moments
+from .._engine.fitting.fitter import Fitter
+from .._engine.problem.moments import DeviceMoments, Moments
+from .._engine.problem.standardize import unit_columns
 from .._methods.options import Options
 from .._results.graph import Graph, contents_of, graph_from
 from .._results.network import estimate_of

@@ -16,7 +16,7 @@ from .._base.runtime.precision import moved, widest_dtype
 from .._base.storage.pickling import State, current, versioned
 from .._data.validation import scalars
 from .._data.validation.types import Group
-from .._forming.moments import DeviceMoments, Moments
+from .._engine.problem.moments import DeviceMoments, Moments
 from ._activations import as_rows, doubt_of_one_feature, is_recomputing, moments_of
 from ._state import Stateful
 

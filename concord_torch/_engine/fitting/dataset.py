@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._base.runtime import memory
-from .._base.runtime.diagnostics import Name, name_columns, warn
-from .._base.runtime.precision import full_precision, solving, widest_dtype
-from .._base.storage.pickling import State
-from .._data.validation.arrays import Table, piece_height, reject_non_finite, working_dtype
-from .._kernels.gram import gram
-from .._methods.options import Options
-from .._problem.forms import CovarianceForm, DataForm, Form, correlation_of
-from .moments import Moments
-from .standardize import Columns, unit_columns
+from ..._base.runtime import memory
+from ..._base.runtime.diagnostics import Name, name_columns, warn
+from ..._base.runtime.precision import full_precision, solving, widest_dtype
+from ..._base.storage.pickling import State
+from ..._data.validation.arrays import Table, piece_height, reject_non_finite, working_dtype
+from ..._kernels.gram import gram
+from ..._methods.options import Options
+from ..problem.forms import CovarianceForm, DataForm, Form, correlation_of
+from ..problem.moments import Moments
+from ..problem.standardize import Columns, unit_columns
 
 LESS_DATA = "Use float32, or fewer variables."
 

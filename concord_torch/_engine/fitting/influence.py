@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import warn
-from .._data.validation.arrays import working_dtype
-from .._forming.standardize import unit_columns
-from .._results.network import Network, estimate_of
+from ..._base.runtime.diagnostics import warn
+from ..._data.validation.arrays import working_dtype
+from ..._results.network import Network, estimate_of
+from ..problem.standardize import unit_columns
 
 EDGES = 20
 LEAST_PRODUCT = 16  # of a row's two z-scores; less is no outlier, only a small sample

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 
-from .._base.sparse import Symmetric
-from .._base.storage.archive import damaged, read_archive, write_archive
-from .._base.storage.atomic import PathLike
-from .._data.validation.types import Group
-from .._problem.problem import Problem
-from .._solvers.solution import Round
+from ..._base.sparse import Symmetric
+from ..._base.storage.archive import damaged, read_archive, write_archive
+from ..._base.storage.atomic import PathLike
+from ..._data.validation.types import Group
+from ..._solvers.solution import Round
+from ..problem.problem import Problem
 from .distributed import from_leader, is_leader, together
 from .fingerprint import objective_facts, same_sketch, sketch
 

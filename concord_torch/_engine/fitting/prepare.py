@@ -8,16 +8,16 @@ from typing import cast
 
 import torch
 
-from .._base.runtime.diagnostics import Name
-from .._data.transforms import transformed
-from .._data.validation.arrays import Table
-from .._data.validation.sources import Covariance, Source, read_source
-from .._data.validation.types import Group
-from .._forming import dataset as datasets
-from .._forming.dataset import Dataset
-from .._forming.moments import Moments
-from .._methods.options import Options
+from ..._base.runtime.diagnostics import Name
+from ..._data.transforms import transformed
+from ..._data.validation.arrays import Table
+from ..._data.validation.sources import Covariance, Source, read_source
+from ..._data.validation.types import Group
+from ..._methods.options import Options
+from ..problem.moments import Moments
+from . import dataset as datasets
 from . import distributed
+from .dataset import Dataset
 from .fitter import Fitter
 
 SHARED_OPTIONS = (

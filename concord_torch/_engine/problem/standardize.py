@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.runtime import buffers
-from .._base.runtime.precision import widest_dtype
+from ..._base.runtime import buffers
+from ..._base.runtime.precision import widest_dtype
 
 
 class Columns(NamedTuple):

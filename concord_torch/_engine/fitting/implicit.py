@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._base.runtime.diagnostics import ConvergenceWarning, warn
-from .._base.runtime.precision import full_precision
-from .._base.sparse import Symmetric
-from .._forming.dataset import Dataset
-from .._forming.standardize import differentiable_unit_columns
-from .._kernels.operands import Rows
-from .._problem.forms import correlation_of
-from .._problem.problem import Problem
-from .._solvers.conjugate_gradient import conjugate_gradient
-from .._solvers.smooth import inner
+from ..._base.runtime.diagnostics import ConvergenceWarning, warn
+from ..._base.runtime.precision import full_precision
+from ..._base.sparse import Symmetric
+from ..._kernels.operands import Rows
+from ..._solvers.conjugate_gradient import conjugate_gradient
+from ..._solvers.smooth import inner
+from ..problem.forms import correlation_of
+from ..problem.problem import Problem
+from ..problem.standardize import differentiable_unit_columns
+from .dataset import Dataset
 from .fitter import Fitter
 
 MAX_STEPS = 5000

@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern, Symmetric
-from .._kernels.operands import DiagonalKind, Nodes, Rules, Task
+from ..._base.sparse import Pattern, Symmetric
+from ..._kernels.operands import DiagonalKind, Nodes, Rules, Task
 from .edge_cost import EdgeCost
 from .forms import Form
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.runtime import buffers
-from .._base.sparse import Pattern
-from .._kernels.operands import PenaltyKind
+from ..._base.runtime import buffers
+from ..._base.sparse import Pattern
+from ..._kernels.operands import PenaltyKind
 
 
 @dataclass(frozen=True, eq=False)

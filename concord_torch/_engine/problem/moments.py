@@ -8,9 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._base.runtime import collectives
-from .._base.runtime.precision import moved, widest_dtype
-from .._kernels.gram import gram
+from ..._base.runtime import collectives
+from ..._base.runtime.precision import moved, widest_dtype
+from ..._kernels.gram import gram
 from .standardize import Columns
 
 

@@ -7,9 +7,9 @@ import hashlib
 import torch
 from torch import Tensor
 
-from .._base.runtime.precision import solving
-from .._problem.forms import Form
-from .._problem.problem import Problem
+from ..._base.runtime.precision import solving
+from ..problem.forms import Form
+from ..problem.problem import Problem
 
 
 def sketch(form: Form) -> Tensor:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern
+from ..._base.sparse import Pattern
 from .forms import Form
 
 

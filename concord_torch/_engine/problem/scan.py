@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern, Symmetric
-from .._kernels import rules, streamed
-from .._kernels.backend import Evaluation
-from .._kernels.native import NativeBackend
-from .._kernels.operands import DiagonalKind, Shortlists, Task, Tile
+from ..._base.sparse import Pattern, Symmetric
+from ..._kernels import rules, streamed
+from ..._kernels.backend import Evaluation
+from ..._kernels.native import NativeBackend
+from ..._kernels.operands import DiagonalKind, Shortlists, Task, Tile
 from .forms import DataForm, Form, Gradient, upper_tiles
 from .problem import Problem
 from .survey import Survey

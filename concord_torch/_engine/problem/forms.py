@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.runtime import buffers
-from .._kernels import backend_for
-from .._kernels.backend import Backend
-from .._kernels.operands import Rows
+from ..._base.runtime import buffers
+from ..._kernels import backend_for
+from ..._kernels.backend import Backend
+from ..._kernels.operands import Rows
 
 
 class Gradient(NamedTuple):

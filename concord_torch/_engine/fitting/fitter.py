@@ -9,22 +9,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import ConvergenceWarning, warn
-from .._base.runtime.precision import solving
-from .._base.sparse import Pattern, Symmetric
-from .._data.validation import scalars
-from .._data.validation.matrices import read_pairs
-from .._forming.dataset import Dataset
-from .._methods.options import Options
-from .._methods.parts import Job
-from .._problem.edge_cost import EdgeCost
-from .._problem.problem import Problem
-from .._problem.scan import Request, Scanner
-from .._results.estimate import Estimate
-from .._results.graph import Graph
-from .._solvers.solution import Round, Settings, Solution
-from .._solvers.working_set import SHORTLIST
+from ..._base.runtime.diagnostics import ConvergenceWarning, warn
+from ..._base.runtime.precision import solving
+from ..._base.sparse import Pattern, Symmetric
+from ..._data.validation import scalars
+from ..._data.validation.matrices import read_pairs
+from ..._methods.options import Options
+from ..._methods.parts import Job
+from ..._results.estimate import Estimate
+from ..._results.graph import Graph
+from ..._solvers.solution import Round, Settings, Solution
+from ..._solvers.working_set import SHORTLIST
+from ..problem.edge_cost import EdgeCost
+from ..problem.problem import Problem
+from ..problem.scan import Request, Scanner
 from .checkpoint import Checkpoint
+from .dataset import Dataset
 from .distributed import SharedScanner, is_leader
 from .progress import ProgressBar
 

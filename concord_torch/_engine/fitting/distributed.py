@@ -14,14 +14,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._base.runtime import collectives
-from .._base.sparse import Symmetric
-from .._data.validation.types import Group
-from .._kernels.operands import Shortlists
-from .._kernels.plain import keep_best
-from .._problem.forms import Form
-from .._problem.problem import Problem
-from .._problem.scan import Findings, Request, Scanner, Tiles
+from ..._base.runtime import collectives
+from ..._base.sparse import Symmetric
+from ..._data.validation.types import Group
+from ..._kernels.operands import Shortlists
+from ..._kernels.plain import keep_best
+from ..problem.forms import Form
+from ..problem.problem import Problem
+from ..problem.scan import Findings, Request, Scanner, Tiles
 from .fingerprint import same_sketch, sketch
 
 T = TypeVar("T")

@@ -1,1 +1,0 @@
-"""From checked, transformed rows to the form of S that is fastest for them."""
