@@ -23,7 +23,7 @@ from ._api.refit import refit  # noqa: E402
 from ._base.runtime.diagnostics import warn  # noqa: E402
 from ._data.transforms.learned import Scores, applied, learn  # noqa: E402
 from ._data.validation.arrays import as_table  # noqa: E402
-from ._solvers.safeguards import NoMinimumError  # noqa: E402
+from ._engine.optimization.safeguards import NoMinimumError  # noqa: E402
 
 __all__ = ["Concord"]
 

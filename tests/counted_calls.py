@@ -7,8 +7,8 @@ from watchers import Operations
 
 import concord_torch as ct
 from concord_torch._engine.problem import forms
+from concord_torch._engine.solvers import regression
 from concord_torch._kernels.plain import PlainBackend
-from concord_torch._solvers import regression
 
 X = ct.datasets.ar2(256, 128, dtype=torch.float32).X
 CHAIN = (torch.arange(128)[:, None] - torch.arange(128)).abs() == 1

@@ -16,8 +16,8 @@ from watchers import HostCopies, Operations
 import concord_torch as ct
 from concord_torch._base.runtime import collectives, precision
 from concord_torch._base.runtime.precision import full_precision
+from concord_torch._engine.solvers import regression
 from concord_torch._kernels.plain import PlainBackend
-from concord_torch._solvers import regression
 
 X = correlated(40, 12)
 LAM = torch.full((12, 12), 0.3, dtype=X.dtype)

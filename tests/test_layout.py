@@ -11,17 +11,11 @@ LAYERS = [
     {"nn", "_api"},
     {"_inference"},
     {"_selection"},
-    {"_fitting"},
-    {"_forming"},
-    {"_transforms", "_tables"},
-    {"_methods", "_completion"},
-    {"_solvers"},
-    {"_problem"},
+    {"_engine"},
+    {"_data"},
     {"_kernels"},
-    {"_input", "_compiled"},
     {"_results"},
-    {"_sparse", "_storage"},
-    {"_runtime", "_compat", "_version"},
+    {"_base", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = Path(concord_torch.__file__).parent

@@ -10,7 +10,7 @@ import reference
 
 import concord_torch as ct
 from concord_torch._command.main import main
-from concord_torch._methods import losses, registry
+from concord_torch._engine import losses, registry
 
 X = reference.correlated(50, 6)
 

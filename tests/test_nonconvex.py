@@ -10,9 +10,9 @@ from reference import correlated, dense
 from scipy.stats import norm
 
 import concord_torch as ct
+from concord_torch._engine.penalties.calibration import calibrated
 from concord_torch._kernels import rules
 from concord_torch._kernels.operands import PenaltyKind, Rules
-from concord_torch._solvers.calibration import calibrated
 
 
 def slope(size, penalty, lam, gamma):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from concord_torch._methods.options import Keywords, Options
+from concord_torch._engine.options import Keywords, Options
 
 FLAGS = ["--warn-unused-ignores", "--ignore-missing-imports", "--follow-imports=silent"]
 PROGRAM = """

@@ -18,7 +18,7 @@ from .._engine.fitting.fingerprint import objective_facts
 from .._engine.fitting.fitter import Fitter
 from .._engine.fitting.influence import warn_of_one_row
 from .._engine.fitting.prepare import prepare
-from .._methods.options import FitKeywords, Options
+from .._engine.options import FitKeywords, Options
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._selection import automatic

@@ -19,11 +19,11 @@ from .._data.validation.stream import Stream
 from .._data.validation.types import Covariates, Data, Matrix, Pairs
 from .._engine.fitting.influence import warn_of_one_row
 from .._engine.fitting.progress import ProgressBar
+from .._engine.options import Options
 from .._inference import premises, rows
 from .._inference.discovery import Question, discover
 from .._inference.result import Inference
 from .._inference.rows import Prepared
-from .._methods.options import Options
 from .._results.estimate import Estimate
 
 

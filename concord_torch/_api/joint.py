@@ -23,13 +23,13 @@ from .._data.validation.types import Lam, Matrix
 from .._engine.fitting.dataset import Dataset
 from .._engine.fitting.fitter import Fitter
 from .._engine.fitting.prepare import dataset_of
+from .._engine.optimization.solution import Round, Settings
+from .._engine.options import JointKeywords, Options
 from .._engine.problem.forms import CovarianceForm, DataForm, Form
-from .._methods.options import JointKeywords, Options
+from .._engine.solvers import joint
 from .._results.data_table import DataTable
 from .._results.graph import Graph, Graphs
 from .._results.network import estimate_of, named
-from .._solvers import fused
-from .._solvers.solution import Round, Settings
 
 
 @public()
@@ -106,7 +106,7 @@ def fit_joint(
                 bar.show_rounds(rounds, fitter.tol)
 
             limits = Settings(fitter.tol, fitter.max_iter, observe=observe)
-            solution, objective = fused.solve(problem, fuse, limits)
+            solution, objective = joint.solve(problem, fuse, limits)
     graphs = fitter.graphs(solution, lam)
     sized = [replace(graph, n_samples=part.n_samples) for graph, part in zip(graphs, parts)]
     return JointGraphs(sized, fuse, objective)

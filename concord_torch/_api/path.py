@@ -14,7 +14,7 @@ from .._engine.fitting.dataset import Dataset
 from .._engine.fitting.distributed import together
 from .._engine.fitting.fitter import Fitter
 from .._engine.fitting.prepare import prepare
-from .._methods.options import Keywords, Options
+from .._engine.options import Keywords, Options
 from .._results.graph import Graph, Graphs
 from .._selection.automatic import have_same_edges, warn_if_at_an_end
 from .._selection.cross_validation import Folds, predictive_risk

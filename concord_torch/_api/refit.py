@@ -13,10 +13,10 @@ from .._data.validation import scalars
 from .._data.validation.types import Data, Matrix
 from .._engine.fitting.fitter import Fitter
 from .._engine.fitting.prepare import prepare
+from .._engine.losses import gaussian
+from .._engine.optimization.solution import Settings
 from .._engine.problem.problem import Problem
 from .._results.network import Network
-from .._solvers import gaussian
-from .._solvers.solution import Settings
 
 
 def refit(

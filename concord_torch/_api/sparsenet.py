@@ -17,11 +17,11 @@ from .._data.validation import scalars
 from .._data.validation.arrays import as_table, read_samples
 from .._data.validation.types import Matrix, Vector
 from .._engine.fitting.dataset import checked_columns
+from .._engine.penalties.calibration import LEAST_GAMMA, calibrated
+from .._engine.registry import PENALTIES
+from .._engine.solvers.regression import Regression
 from .._kernels.operands import PenaltyKind, Rules
-from .._methods.registry import PENALTIES
 from .._selection.walk import geometric_grid
-from .._solvers.calibration import LEAST_GAMMA, calibrated
-from .._solvers.regression import Regression
 
 
 @public()

@@ -16,7 +16,7 @@ from .._data.validation import scalars
 from .._data.validation.matrices import read_lam
 from .._data.validation.types import Lam, Matrix
 from .._engine.fitting.prepare import prepare
-from .._methods.options import Keywords
+from .._engine.options import Keywords
 from .._results.network import estimate_of
 from .._selection.automatic import by_ebic
 from .._selection.resampling import fitter_of, rows_of, shuffled

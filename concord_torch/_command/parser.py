@@ -6,7 +6,7 @@ import argparse
 import csv
 from pathlib import Path
 
-from .._methods.registry import LOSSES, PENALTIES, SOLVERS, TRANSFORMS
+from .._engine.registry import LOSSES, PENALTIES, SOLVERS, TRANSFORMS
 from .._version import __version__
 
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from .._base.sparse import Pattern, Symmetric
 from .._engine.fitting.dataset import Dataset
 from .._engine.fitting.fitter import Fitter
+from .._engine.options import Options
 from .._engine.problem.forms import CovarianceForm, DataForm, Form
-from .._methods.options import Options
 from .._results.estimate import Estimate
 from .._selection import search as search_for_lam
 from .conditioning import AllOthers, Neighbourhoods

@@ -10,9 +10,9 @@ import torch
 from .._base.runtime.diagnostics import warn
 from .._base.sparse import Symmetric
 from .._engine.fitting.fitter import Fitter
+from .._engine.optimization.solution import Solution
 from .._results.graph import Graph
 from .._results.network import estimate_of
-from .._solvers.solution import Solution
 from .cross_validation import predictive_risk
 from .ebic import DEFAULT_GAMMA
 from .search import Search

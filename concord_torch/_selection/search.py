@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from .._base.sparse import Pattern
 from .._engine.fitting.fitter import Fitter
-from .._solvers.solution import Solution
+from .._engine.optimization.solution import Solution
 from .ebic import Scorer
 from .walk import default_lam_min, is_saturated
 

@@ -10,8 +10,8 @@ import torch
 
 from .._base.sparse import Symmetric
 from .._engine.fitting.fitter import Fitter
+from .._engine.optimization.solution import Solution
 from .._results.graph import Graph
-from .._solvers.solution import Solution
 
 DEFAULT_COUNT = 20
 

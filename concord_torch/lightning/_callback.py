@@ -23,7 +23,7 @@ from .._base.storage.atomic import PathLike
 from .._base.storage.pickling import State, current, versioned
 from .._data.validation import scalars
 from .._data.validation.types import Lam
-from .._methods.options import FitKeywords, Options
+from .._engine.options import FitKeywords, Options
 from .._results.graph import Graph
 from ..nn import RunningCovariance
 from . import _hooks, _reports

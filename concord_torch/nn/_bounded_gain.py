@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._base.runtime.precision import widest_dtype
+from .._engine.optimization import splitting
+from .._engine.optimization.momentum import Momentum
 from .._engine.problem.moments import DeviceMoments
-from .._solvers import splitting
-from .._solvers.momentum import Momentum
 from ._activations import gradient_scale
 
 Slope = Callable[[], tuple[Tensor, Tensor]]

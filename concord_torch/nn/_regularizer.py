@@ -20,9 +20,9 @@ from .._data.validation.types import Group, Matrix
 from .._engine.fitting import implicit
 from .._engine.fitting.dataset import Dataset, form_of, from_moments
 from .._engine.fitting.fitter import Fitter
+from .._engine.options import Options
 from .._engine.problem.moments import DeviceMoments, Moments
 from .._engine.problem.standardize import unit_columns
-from .._methods.options import Options
 from .._results.graph import Graph, contents_of, graph_from
 from .._results.network import estimate_of
 from . import _graph_state

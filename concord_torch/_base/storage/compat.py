@@ -20,7 +20,7 @@ MOVED = {
     "_diagnostics": "_base.runtime.diagnostics",
     "_graph": "_results.graph",
     "_input.dataset": "_engine.fitting.dataset",
-    "_input.options": "_methods.options",
+    "_input.options": "_engine.options",
     "_joint": "_api.joint",
     "_kernels.pattern": "_base.sparse",
     "_problem.forms": "_engine.problem.forms",

@@ -8,7 +8,7 @@ from ..._base.sparse import Symmetric
 from ..._base.storage.archive import damaged, read_archive, write_archive
 from ..._base.storage.atomic import PathLike
 from ..._data.validation.types import Group
-from ..._solvers.solution import Round
+from ..optimization.solution import Round
 from ..problem.problem import Problem
 from .distributed import from_leader, is_leader, together
 from .fingerprint import objective_facts, same_sketch, sketch

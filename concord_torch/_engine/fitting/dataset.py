@@ -14,7 +14,7 @@ from ..._base.runtime.precision import full_precision, solving, widest_dtype
 from ..._base.storage.pickling import State
 from ..._data.validation.arrays import Table, piece_height, reject_non_finite, working_dtype
 from ..._kernels.gram import gram
-from ..._methods.options import Options
+from ..options import Options
 from ..problem.forms import CovarianceForm, DataForm, Form, correlation_of
 from ..problem.moments import Moments
 from ..problem.standardize import Columns, unit_columns

@@ -14,12 +14,12 @@ from ..._base.runtime.precision import solving
 from ..._base.sparse import Pattern, Symmetric
 from ..._data.validation import scalars
 from ..._data.validation.matrices import read_pairs
-from ..._methods.options import Options
-from ..._methods.parts import Job
 from ..._results.estimate import Estimate
 from ..._results.graph import Graph
-from ..._solvers.solution import Round, Settings, Solution
-from ..._solvers.working_set import SHORTLIST
+from ..optimization.solution import Round, Settings, Solution
+from ..optimization.working_set import SHORTLIST
+from ..options import Options
+from ..parts import Job
 from ..problem.edge_cost import EdgeCost
 from ..problem.problem import Problem
 from ..problem.scan import Request, Scanner

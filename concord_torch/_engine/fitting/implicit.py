@@ -12,8 +12,8 @@ from ..._base.runtime.diagnostics import ConvergenceWarning, warn
 from ..._base.runtime.precision import full_precision
 from ..._base.sparse import Symmetric
 from ..._kernels.operands import Rows
-from ..._solvers.conjugate_gradient import conjugate_gradient
-from ..._solvers.smooth import inner
+from ..optimization.conjugate_gradient import conjugate_gradient
+from ..optimization.smooth import inner
 from ..problem.forms import correlation_of
 from ..problem.problem import Problem
 from ..problem.standardize import differentiable_unit_columns

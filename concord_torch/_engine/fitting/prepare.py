@@ -13,7 +13,7 @@ from ..._data.transforms import transformed
 from ..._data.validation.arrays import Table
 from ..._data.validation.sources import Covariance, Source, read_source
 from ..._data.validation.types import Group
-from ..._methods.options import Options
+from ..options import Options
 from ..problem.moments import Moments
 from . import dataset as datasets
 from . import distributed

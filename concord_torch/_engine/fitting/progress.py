@@ -7,7 +7,7 @@ import sys
 import time
 from typing import Any
 
-from ..._solvers.solution import Round
+from ..optimization.solution import Round
 
 PATIENCE_SECONDS = 2.0
 

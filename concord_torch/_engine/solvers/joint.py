@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern, Symmetric
-from .._engine.problem.problem import Problem
-from .._engine.problem.scan import Request
-from .._kernels.backend import Evaluation
-from .._kernels.fused import Blocks
-from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
-from . import dense, safeguards
-from .solution import Round, Settings, Solution
-from .working_set import LOOSENESS, SHORTLIST, precision_diagonal
+from ..._base.sparse import Pattern, Symmetric
+from ..._kernels.backend import Evaluation
+from ..._kernels.fused import Blocks
+from ..._kernels.sweeping import ANDERSON_DEPTH, extrapolate
+from ..optimization import dense, safeguards
+from ..optimization.solution import Round, Settings, Solution
+from ..optimization.working_set import LOOSENESS, SHORTLIST, precision_diagonal
+from ..problem.problem import Problem
+from ..problem.scan import Request
 
 
 class _Point(NamedTuple):

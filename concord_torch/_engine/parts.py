@@ -7,10 +7,10 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from .._base.sparse import Symmetric
-from .._engine.problem.problem import Problem
 from .._kernels.operands import DiagonalKind, PenaltyKind
-from .._solvers import working_set
-from .._solvers.solution import Settings, Solution
+from .optimization import working_set
+from .optimization.solution import Settings, Solution
+from .problem.problem import Problem
 
 
 class Feature(Enum):

@@ -11,10 +11,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.runtime import memory
-from .._base.sparse import Pattern, Symmetric
-from .._engine.problem.problem import Problem
-from .._kernels.fused import fuse_threshold
+from ..._base.runtime import memory
+from ..._base.sparse import Pattern, Symmetric
+from ..._kernels.fused import fuse_threshold
+from ..problem.problem import Problem
 from .momentum import Momentum
 
 LARGEST_P = {"cpu": 1024}  # a step costs p³, and a sweep only the edges times p

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._kernels.backend import Backend
-from .._kernels.operands import Progress, Task
-from .._kernels.schedules import colour_schedule
+from ..._kernels.backend import Backend
+from ..._kernels.operands import Progress, Task
+from ..._kernels.schedules import colour_schedule
+from ..parts import Feature, Solver
 
 FEWEST_NODES_FOR_THREADS, FEWEST_PAIRS_FOR_THREADS = 256, 5000
 
@@ -52,3 +53,24 @@ def _colouring_pays(backend: Backend, task: Task) -> bool:
 
 def has_diverged(residual: float) -> bool:
     return math.isnan(residual) or residual >= 1e30
+
+
+class _Coordinate(Solver):
+    supports = (Feature.CONCAVE_PENALTY,)
+    is_coordinate = True
+    coloured: bool | None
+
+    def inner(self, step: str | None) -> CoordinateDescent:
+        return CoordinateDescent(self.coloured)
+
+
+class Automatic(_Coordinate):
+    coloured, is_automatic = None, True
+
+
+class Cyclic(_Coordinate):
+    coloured = False
+
+
+class Coloured(_Coordinate):
+    coloured = True

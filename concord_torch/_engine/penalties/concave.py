@@ -7,13 +7,14 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._base.sparse import Symmetric
-from .._engine.problem.edge_cost import EdgeCost
-from .._engine.problem.problem import Problem
-from .._kernels.operands import PenaltyKind
-from . import working_set
-from .calibration import calibrated, equivalent_lasso
-from .solution import Settings, Solution
+from ..._base.sparse import Symmetric
+from ..._kernels.operands import PenaltyKind
+from ..optimization import working_set
+from ..optimization.solution import Settings, Solution
+from ..parts import Feature, Job, Penalty
+from ..problem.edge_cost import EdgeCost
+from ..problem.problem import Problem
+from .calibration import LEAST_GAMMA, calibrated, equivalent_lasso
 
 GAMMA_FACTORS = (8, 4, 2, 1.4)
 LOOSENESS = 100  # of the tolerance on the way
@@ -46,3 +47,21 @@ def _ladder(goal: EdgeCost, n_samples: int | None) -> Iterator[EdgeCost]:
                 equivalent_lasso(lam / noise, goal.kind, goal.gamma), kind, gamma
             )
         yield replace(goal, lam=lam, kind=kind, gamma=gamma)
+
+
+class _Concave(Penalty):
+    supports = (Feature.GAMMA,)
+    is_concave = True
+
+    def minimise(self, job: Job) -> Solution:
+        return solve(*job)
+
+
+class Mcp(_Concave):
+    kind = PenaltyKind.MCP
+    default_gamma, least_gamma = 3.0, LEAST_GAMMA[kind]
+
+
+class Scad(_Concave):
+    kind = PenaltyKind.SCAD
+    default_gamma, least_gamma = 3.7, LEAST_GAMMA[kind]

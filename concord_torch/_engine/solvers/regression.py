@@ -12,13 +12,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern
-from .._kernels import backend_for, rules
-from .._kernels.gram import gram
-from .._kernels.operands import DiagonalKind, Nodes, PenaltyKind, Rows, Rules, Task
+from ..._base.sparse import Pattern
+from ..._kernels import backend_for, rules
+from ..._kernels.gram import gram
+from ..._kernels.operands import DiagonalKind, Nodes, PenaltyKind, Rows, Rules, Task
+from ..optimization.safeguards import StallDetector
+from ..optimization.working_set import SHORTLIST
 from .coordinate import CoordinateDescent
-from .safeguards import StallDetector
-from .working_set import SHORTLIST
 
 STEPS_PER_SOLVE, MOST_STEPS = 2, 400
 

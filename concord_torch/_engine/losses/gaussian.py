@@ -11,13 +11,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._base.runtime import buffers
-from .._base.sparse import Pattern, Symmetric
-from .._engine.problem.forms import upper_tiles
-from .._engine.problem.problem import Problem
-from . import gaussian_component, safeguards
+from ..._base.runtime import buffers
+from ..._base.sparse import Pattern, Symmetric
+from ..optimization import safeguards
+from ..optimization.solution import Round, Settings, Solution
+from ..parts import Feature, Job, Loss, Penalty, Solver
+from ..problem.forms import upper_tiles
+from ..problem.problem import Problem
+from . import gaussian_component
 from .gaussian_component import DUAL_COPIES, HOST, Check, require_memory
-from .solution import Round, Settings, Solution
 
 
 def solve(problem: Problem, start: Symmetric | None, settings: Settings) -> Solution:
@@ -96,3 +98,15 @@ def _joined(components: list[tuple[int, list[Check]]], of_singletons: list[float
             n_edges[problem] += check.n_edges
         rounds.append(Round(n_iter, objective, kkt, n_edges))
     return rounds
+
+
+class Gaussian(Loss):
+    supports = (Feature.RAW_SCALE,)
+    max_iter = 2000
+    screens_by_covariance = True
+
+    def accepts(self, solver: Solver) -> bool:
+        return solver.is_automatic
+
+    def minimise(self, job: Job, penalty: Penalty) -> Solution:
+        return solve(job.problem, job.start, job.settings)

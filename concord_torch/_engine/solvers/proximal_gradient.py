@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._kernels.backend import Backend
-from .._kernels.operands import Progress, Task
+from ..._kernels.backend import Backend
+from ..._kernels.operands import Progress, Task
+from ..optimization.smooth import Point, gradient_at, inner, residual_at, rise_above_tangent
+from ..parts import Feature, Solver
 from .coordinate import has_diverged
-from .smooth import Point, gradient_at, inner, residual_at, rise_above_tangent
 
 MAX_HALVINGS = 100
 
@@ -82,3 +83,16 @@ def _barzilai_borwein(task: Task, old: Point, new: Point) -> float | None:
     move = new.values - old.values
     curvature = inner(task.pattern, move, gradient_at(task, new) - gradient_at(task, old))
     return inner(task.pattern, move, move) / curvature if curvature > 0 else None
+
+
+class Ista(Solver):
+    supports = (Feature.STEP,)
+    max_iter = 100_000
+    accelerated, default_step = False, "bb"
+
+    def inner(self, step: str | None) -> ProximalGradient:
+        return ProximalGradient(self.accelerated, step or self.default_step)
+
+
+class Fista(Ista):
+    accelerated, default_step = True, "previous"

@@ -9,12 +9,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.runtime import memory
-from .._base.sparse import Pattern, Symmetric
-from .._engine.problem.forms import Form, correlation_of
-from .._engine.problem.problem import Problem
-from .._kernels.backend import Evaluation
-from .._kernels.operands import DiagonalKind, PenaltyKind
+from ..._base.runtime import memory
+from ..._base.sparse import Pattern, Symmetric
+from ..._kernels.backend import Evaluation
+from ..._kernels.operands import DiagonalKind, PenaltyKind
+from ..problem.forms import Form, correlation_of
+from ..problem.problem import Problem
 from .conjugate_gradient import conjugate_gradient
 from .smooth import inner
 

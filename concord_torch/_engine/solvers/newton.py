@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._kernels.backend import Backend
-from .._kernels.operands import DiagonalKind, Progress, Task
+from ..._kernels.backend import Backend
+from ..._kernels.operands import DiagonalKind, Progress, Task
+from ..optimization.smooth import Point, gradient_at, inner, residual_at, rise_above_tangent
+from ..parts import Solver
 from .coordinate import CoordinateDescent, has_diverged
-from .smooth import Point, gradient_at, inner, residual_at, rise_above_tangent
 
 SUFFICIENT_DECREASE = 1e-4
 MAX_SWEEPS_PER_STEP = 500
@@ -61,3 +62,10 @@ def _line_search(backend: Backend, task: Task, point: Point, target: Tensor) -> 
         if rise <= (SUFFICIENT_DECREASE - 1) * length * promised:
             return length
     return 0.0
+
+
+class Newton(Solver):
+    max_iter = 500
+
+    def inner(self, step: str | None) -> ProximalNewton:
+        return ProximalNewton(CoordinateDescent(coloured=None))

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.runtime import memory
-from .._base.sparse import Symmetric
-from .._kernels import gaussian_columns
-from .._kernels.compiled import cpu
-from .._kernels.sweeping import ANDERSON_DEPTH, extrapolate
-from . import safeguards
+from ..._base.runtime import memory
+from ..._base.sparse import Symmetric
+from ..._kernels import gaussian_columns
+from ..._kernels.compiled import cpu
+from ..._kernels.sweeping import ANDERSON_DEPTH, extrapolate
+from ..optimization import safeguards
+from ..optimization.solution import Settings
 from .gaussian_dual import DualAscent
-from .solution import Settings
 
 DUAL_COPIES, PRIMAL_COPIES = 12, 24  # of the component's matrix
 LARGEST_TO_CHECK_FIRST = 1000  # beyond it, certifying a warm start costs more than it can save

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import torch
 
-from .._base.sparse import Symmetric
-from .._engine.problem.problem import Problem
-from .._kernels.operands import DiagonalKind
-from . import working_set
-from .solution import Round, Settings, Solution
+from ..._base.sparse import Symmetric
+from ..._kernels.operands import DiagonalKind
+from ..optimization import working_set
+from ..optimization.solution import Round, Settings, Solution
+from ..parts import Feature, Job, Loss, Penalty
+from ..problem.problem import Problem
 
 MAX_SWEEPS_PER_LASSO = 20_000
 
@@ -49,3 +50,13 @@ def solve(
         if max(rounds[-1].kkt) <= settings.tol or len(rounds) >= settings.max_iter or has_blown_up:
             return Solution(omega, rounds, diagonal)
         diagonal = following
+
+
+class Space(Loss):
+    supports = (Feature.ALL_PAIRS,)
+    max_iter = 200
+    screens_by_covariance = True
+    not_converged = 'SPACE did not converge, {gap}. It can cycle for ever; loss="concord" cannot.'
+
+    def minimise(self, job: Job, penalty: Penalty) -> Solution:
+        return solve(job.problem, job.start, job.inner, job.settings)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
-from .._engine.problem.forms import Form
-from .._solvers.solution import Scope
+from .optimization.solution import Scope
 from .parts import Feature, Part
+from .problem.forms import Form
 from .registry import LOSSES, PENALTIES, SOLVERS
 
 P = TypeVar("P", bound=Part)

@@ -54,8 +54,8 @@ SOLVERS: Registry[Solver] = Registry(
     auto=".solvers.coordinate:Automatic",
     cd=".solvers.coordinate:Cyclic",
     pcd=".solvers.coordinate:Coloured",
-    ista=".solvers.gradient:Ista",
-    fista=".solvers.gradient:Fista",
+    ista=".solvers.proximal_gradient:Ista",
+    fista=".solvers.proximal_gradient:Fista",
     newton=".solvers.newton:Newton",
 )
 STEPS = ("constant", "previous", "bb")

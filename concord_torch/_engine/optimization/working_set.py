@@ -7,11 +7,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern, Symmetric
-from .._engine.problem.problem import Problem
-from .._engine.problem.scan import Findings, Request
-from .._kernels.backend import Backend, Evaluation
-from .._kernels.operands import DiagonalKind, Progress, Task
+from ..._base.sparse import Pattern, Symmetric
+from ..._kernels.backend import Backend, Evaluation
+from ..._kernels.operands import DiagonalKind, Progress, Task
+from ..problem.problem import Problem
+from ..problem.scan import Findings, Request
 from . import dense, safeguards
 from .solution import Round, Scope, Settings, Solution
 

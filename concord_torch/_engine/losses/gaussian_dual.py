@@ -11,8 +11,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.runtime import buffers
-from .._kernels import gaussian_columns
+from ..._base.runtime import buffers
+from ..._kernels import gaussian_columns
 
 LOOSENESS = 0.01  # each lasso is solved to this share of the last sweep's change
 FIRST_RELAXATION, WINDOW, SLOW_RATE = 1.45, 5, 0.85

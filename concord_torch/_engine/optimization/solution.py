@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._base.sparse import Symmetric
-from .._engine.problem.scan import Scanner
+from ..._base.sparse import Symmetric
+from ..problem.scan import Scanner
 
 
 class Round(NamedTuple):

@@ -11,7 +11,7 @@ import math
 
 from scipy.special import log_ndtr, ndtri_exp
 
-from .._kernels.operands import PenaltyKind
+from ..._kernels.operands import PenaltyKind
 
 LEAST_GAMMA = {PenaltyKind.MCP: 1.0, PenaltyKind.SCAD: 2.0}
 

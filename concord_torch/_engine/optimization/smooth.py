@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern
-from .._kernels import rules
-from .._kernels.operands import Task
+from ..._base.sparse import Pattern
+from ..._kernels import rules
+from ..._kernels.operands import Task
 
 
 class Point(NamedTuple):

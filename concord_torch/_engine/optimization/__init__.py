@@ -1,0 +1,1 @@
+"""The working-set loop, and the numerical routines that several solvers share."""

@@ -1,1 +1,0 @@
-"""Each loss, penalty and solver as one small object, and how three of them combine."""

@@ -1,1 +1,0 @@
-"""The solvers. Each is named in registry.py."""
