@@ -1,17 +1,17 @@
 // The C interface that Python loads with ctypes. It needs neither torch nor Python to compile.
 #include <new>
 
-#include "batch.h"
-#include "collect.h"
-#include "evaluation.h"
-#include "fused.h"
-#include "gaussian.h"
-#include "gaussian_dual.h"
-#include "gram.h"
-#include "products.h"
-#include "refitted.h"
-#include "regressions.h"
-#include "streamed.h"
+#include "inference/regressions.h"
+#include "losses/gaussian.h"
+#include "losses/gaussian_dual.h"
+#include "problem/collect.h"
+#include "problem/evaluation.h"
+#include "problem/gram.h"
+#include "problem/products.h"
+#include "problem/streamed.h"
+#include "selection/refitted.h"
+#include "solvers/batch.h"
+#include "solvers/fused.h"
 
 #ifdef _WIN32
 #define CONCORD_EXPORT extern "C" __declspec(dllexport)

@@ -1,7 +1,7 @@
 // The violator scan: feeds one tile of the gradient to the shortlists of its rows and columns.
 #pragma once
 
-#include "../csrc_cpu/rules.h"
+#include "../csrc_cpu/base/rules.h"
 #include "warp.cuh"
 
 namespace concord {

@@ -2,7 +2,7 @@
 // Edges of a class share no node, so their warps touch different rows of the state.
 #pragma once
 
-#include "../csrc_cpu/rules.h"
+#include "../csrc_cpu/base/rules.h"
 #include "products.cuh"
 
 namespace concord {

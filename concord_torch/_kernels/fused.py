@@ -1,7 +1,7 @@
 """Colour-class block updates for joint graphs (Choi, Lee and Yu, section 6).
 
 A block is one entry of Ω in all K conditions. Values are laid out as (K, p + pairs), on one pattern
-that the conditions share. csrc_cpu/fused.h is the compiled twin of the sweep.
+that the conditions share. csrc_cpu/solvers/fused.h is the compiled twin of the sweep.
 """
 
 from __future__ import annotations

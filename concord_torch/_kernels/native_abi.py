@@ -1,4 +1,4 @@
-"""Calls the compiled CPU kernels. The structures mirror csrc_cpu/operands.h."""
+"""Calls the compiled CPU kernels. The structures mirror csrc_cpu/base/operands.h."""
 
 from __future__ import annotations
 

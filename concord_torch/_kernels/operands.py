@@ -1,4 +1,4 @@
-"""What the kernels take. The enumerations match csrc_cpu/rules.h."""
+"""What the kernels take. The enumerations match csrc_cpu/base/rules.h."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Unpenalised regressions of variables on their neighbours: csrc_cpu/refitted.h, and its twin."""
+"""Unpenalised regressions of variables on their neighbours: csrc_cpu/selection/refitted.h, and its twin."""
 
 from __future__ import annotations
 

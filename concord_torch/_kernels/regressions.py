@@ -1,4 +1,4 @@
-"""csrc_cpu/regressions.h. Its plain twin is in _inference/evidence.py."""
+"""csrc_cpu/inference/regressions.h. Its plain twin is in _inference/evidence.py."""
 
 from __future__ import annotations
 

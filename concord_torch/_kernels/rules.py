@@ -1,4 +1,4 @@
-"""The rules of csrc_cpu/rules.h on tensors, for many coordinates at once."""
+"""The rules of csrc_cpu/base/rules.h on tensors, for many coordinates at once."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Ω S for one large S on the CPU, without storing the product. See csrc_cpu/streamed.h."""
+"""Ω S for one large S on the CPU, without storing the product. See csrc_cpu/problem/streamed.h."""
 
 from __future__ import annotations
 

@@ -50,7 +50,7 @@ def sources() -> Path:
 
 
 def cache_folder() -> Path:
-    files = [*sorted(sources().glob("*.cu*")), sources().parent / "csrc_cpu" / "rules.h"]
+    files = [*sorted(sources().glob("*.cu*")), sources().parent / "csrc_cpu/base/rules.h"]
     code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torch_extensions")
     host = f"{sys.implementation.cache_tag}-{platform.machine()}"

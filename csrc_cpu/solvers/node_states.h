@@ -8,9 +8,9 @@
 #include <algorithm>
 #include <vector>
 
-#include "adjacency.h"
-#include "buffer.h"
-#include "vectors.h"
+#include "../base/adjacency.h"
+#include "../base/buffer.h"
+#include "../base/vectors.h"
 
 namespace concord {
 

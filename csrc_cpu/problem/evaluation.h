@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "operands.h"
+#include "../base/operands.h"
 
 namespace concord {
 

@@ -7,9 +7,9 @@
 #include <algorithm>
 #include <vector>
 
+#include "../base/operands.h"
+#include "../base/vectors.h"
 #include "deferred.h"
-#include "operands.h"
-#include "vectors.h"
 
 namespace concord {
 

@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <cstring>
 
-#include "buffer.h"
-#include "tile.h"
+#include "../base/buffer.h"
+#include "../base/tile.h"
 
 namespace concord {
 

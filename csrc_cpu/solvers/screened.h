@@ -7,8 +7,8 @@
 #include <iterator>
 #include <vector>
 
+#include "../problem/products.h"
 #include "descent.h"
-#include "products.h"
 #include "shuffled.h"
 
 namespace concord {

@@ -3,8 +3,8 @@
 
 #include <vector>
 
-#include "cholesky.h"
-#include "rules.h"
+#include "../base/cholesky.h"
+#include "../base/rules.h"
 
 namespace concord {
 

@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <vector>
 
-#include "cholesky.h"
-#include "operands.h"
+#include "../base/cholesky.h"
+#include "../base/operands.h"
 
 namespace concord {
 

@@ -5,7 +5,7 @@
 #include <cmath>
 #include <vector>
 
-#include "vectors.h"
+#include "../base/vectors.h"
 
 namespace concord {
 

@@ -10,7 +10,7 @@
 #include <numeric>
 #include <vector>
 
-#include "operands.h"
+#include "../base/operands.h"
 
 namespace concord {
 

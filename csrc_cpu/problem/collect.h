@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "operands.h"
-#include "vectors.h"
+#include "../base/operands.h"
+#include "../base/vectors.h"
 
 namespace concord {
 

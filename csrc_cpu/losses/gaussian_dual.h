@@ -8,7 +8,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "operands.h"
+#include "../base/operands.h"
 #include "small_lasso.h"
 
 namespace concord {

@@ -5,8 +5,8 @@
 #include <cmath>
 #include <vector>
 
-#include "adjacency.h"
-#include "cholesky.h"
+#include "../base/adjacency.h"
+#include "../base/cholesky.h"
 
 namespace concord {
 

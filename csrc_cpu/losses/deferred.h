@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "tile.h"
+#include "../base/tile.h"
 
 namespace concord {
 

@@ -3,8 +3,8 @@
 
 #include <vector>
 
-#include "adjacency.h"
-#include "vectors.h"
+#include "../base/adjacency.h"
+#include "../base/vectors.h"
 
 namespace concord {
 
