@@ -6,7 +6,7 @@ from pathlib import Path
 
 from harness import arguments, table
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from counted_calls import CALLS, count  # noqa: E402
 
 if __name__ == "__main__":

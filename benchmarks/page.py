@@ -9,7 +9,7 @@ from harness import arguments, load, table
 
 import concord_torch as ct
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from browser import Browser  # noqa: E402
 
 

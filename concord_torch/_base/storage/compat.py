@@ -14,7 +14,7 @@ from typing import Any
 
 State = dict[str, Any]
 
-# Where the classes of each old module are now. tests/test_pickles.py opens a sample of each.
+# Where the classes of each old module are now. tests/base/test_pickles.py opens a sample of each.
 MOVED = {
     "_completion.soft_impute": "_api.soft_impute",
     "_diagnostics": "_base.runtime.diagnostics",

@@ -203,7 +203,9 @@ def test_copies_carry_on_identically(clone, is_used):
 
 def test_a_state_dict_of_version_1_loads():
     regularizer = ConcordRegularizer(0.1, decay=0.9)
-    state = torch.load(Path(__file__).parent / "stored" / "regularizer-v1.pt", weights_only=True)
+    state = torch.load(
+        Path(__file__).parents[1] / "stored" / "regularizer-v1.pt", weights_only=True
+    )
     regularizer.load_state_dict(state)
     assert regularizer.running.n_samples == 40
     np.testing.assert_allclose(

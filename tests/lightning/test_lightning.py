@@ -135,7 +135,7 @@ def test_it_resumes_from_a_checkpoint(tmp_path):
 
 def test_a_state_of_version_1_loads():
     callback = GraphLogger("encoder", 0.2)
-    state = torch.load(Path(__file__).parent / "stored" / "callback-v1.pt", weights_only=True)
+    state = torch.load(Path(__file__).parents[1] / "stored" / "callback-v1.pt", weights_only=True)
     callback.load_state_dict(state)
     torch.testing.assert_close(callback.state_dict(), state)
 
@@ -236,6 +236,6 @@ def test_resuming_in_mid_epoch_counts_no_row_twice(tmp_path, schedule):
 
 @pytest.mark.slow
 def test_model_parallel_checkpoints(tmp_path):
-    script = Path(__file__).parent / "model_parallel.py"
+    script = Path(__file__).parents[1] / "support" / "model_parallel.py"
     done = subprocess.run([sys.executable, script, tmp_path], capture_output=True)
     assert done.returncode == 0, done.stderr.decode()[-3000:]

@@ -16,7 +16,7 @@ def launch(scenario, size, folder):
     for rank, log in enumerate(logs):
         command = [
             sys.executable,
-            Path(__file__).with_name("ranks.py"),
+            Path(__file__).parents[1] / "support" / "ranks.py",
             scenario,
             str(rank),
             str(size),

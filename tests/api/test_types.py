@@ -38,6 +38,6 @@ def test_the_typed_keywords_are_the_options():
 @pytest.mark.slow
 def test_the_types_of_the_results(monkeypatch):
     api = pytest.importorskip("mypy.api")
-    monkeypatch.chdir(Path(__file__).parents[1])
+    monkeypatch.chdir(Path(__file__).parents[2])
     report, errors, status = api.run(["--config-file=", *FLAGS, "-c", PROGRAM])
     assert status == 0, report + errors

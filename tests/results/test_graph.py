@@ -14,7 +14,7 @@ from reference import correlated, dense, mixed_lam
 import concord_torch as ct
 
 FRAME = pd.DataFrame(correlated(60, 6).numpy(), columns=["a", "b", "größe", "=d", "$e$", "<f>"])
-STORED = Path(__file__).parent / "stored" / "graph-v1.npz"
+STORED = Path(__file__).parents[1] / "stored" / "graph-v1.npz"
 
 
 @pytest.fixture(scope="module")

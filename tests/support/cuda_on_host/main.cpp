@@ -4,7 +4,7 @@
 
 #include "stand_in.h"
 // The stand-in must come first.
-#include "../../csrc_cuda/operators.cuh"
+#include "../../../csrc_cuda/operators.cuh"
 
 namespace {
 

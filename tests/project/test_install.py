@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 USE = """
 import sys, concord_torch as ct
 from concord_torch._kernels.compiled import cpu, cuda_build

@@ -17,7 +17,7 @@ import concord_torch as ct
 from concord_torch.lightning import GraphLogger
 from concord_torch.sklearn import Concord
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 X = correlated(60, 6)
 FRAME = pd.DataFrame(X.numpy(), columns=list("abcdef"))
 HOLED = FRAME.mask(FRAME.quantile(0.97) < FRAME)

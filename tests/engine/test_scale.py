@@ -129,7 +129,7 @@ def test_a_killed_fit_resumes_to_the_same_optimum(tmp_path):
 
 
 def test_a_checkpoint_of_version_1_and_of_other_problems(tmp_path):
-    path = shutil.copy(Path(__file__).parent / "stored" / "checkpoint-v1.npz", tmp_path)
+    path = shutil.copy(Path(__file__).parents[1] / "stored" / "checkpoint-v1.npz", tmp_path)
     data, before = correlated(60, 6), Path(path).read_bytes()
     one_cell_changed = data + 1e-3 * (data == data[3, 3])
     for other, lam, message in [

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 EXPECTED = {
     "quickstart": r"\+0\.\d\d  mean texture -- worst texture[\s\S]*expected to be false",
     "hub_genes": r"simulated_\d+ +\d+ +\d+",

@@ -17,7 +17,7 @@ X = reference.correlated(50, 6)
 
 @pytest.fixture
 def unit_loss(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[1] / "docs" / "development.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "development.md").read_text(encoding="utf-8")
     file, line = re.findall(r"```(?:py|text)\n(.*?)```", page, re.DOTALL)
     (tmp_path / "unit.py").write_text(file)
     monkeypatch.setattr(losses, "__path__", [*losses.__path__, str(tmp_path)])

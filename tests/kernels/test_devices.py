@@ -159,7 +159,7 @@ def test_under_nccl_collectives_get_tensors_on_the_gpu(backend, moves, monkeypat
 @pytest.mark.parametrize("name", CALLS)
 def test_the_counts_of_operations_and_host_reads_do_not_grow(name):
     """The limits are those of docs/gpu.md, with room for rounding to change a solver's path."""
-    table = (Path(__file__).parents[1] / "docs" / "gpu.md").read_text("utf-8")
+    table = (Path(__file__).parents[2] / "docs" / "gpu.md").read_text("utf-8")
     published = re.search(rf"\| {re.escape(name)} \| (\d+) \| (\d+) \|", table).groups()
     for counted, limit in zip(count(name), published):
         assert counted <= 1.25 * int(limit)
