@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.linalg
 
-from ._base.runtime.extras import require
+from ._base.runtime.extras import import_optional
 from ._data.validation.frames import is_frame
 from ._data.validation.types import Lam, Matrix
 from ._results.data_table import DataTable
 
-require("sklearn", "sklearn")
+import_optional("sklearn", "sklearn")
 
 from sklearn.covariance import EmpiricalCovariance  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
@@ -140,7 +140,7 @@ class Concord(EmpiricalCovariance):
         values = applied(scores, rows, self.graph_.names).numpy()
         if not hasattr(self, "feature_names_in_"):
             return values
-        return require("pandas", "pandas").DataFrame(values, columns=self.feature_names_in_)
+        return import_optional("pandas", "pandas").DataFrame(values, columns=self.feature_names_in_)
 
 
 def _for_scikit_learn(X: Any) -> Any:
@@ -152,5 +152,7 @@ def _for_scikit_learn(X: Any) -> Any:
         )
     if isinstance(X, DataTable) or (is_frame(X) and not hasattr(X, "to_numpy")):
         table = as_table(X, "X")
-        return require("pandas", "pandas").DataFrame(table.values.numpy(), columns=table.names)
+        return import_optional("pandas", "pandas").DataFrame(
+            table.values.numpy(), columns=table.names
+        )
     return X

@@ -125,7 +125,9 @@ def _stacked(parts: list[Dataset]) -> Dataset:
     form: Form
     if any(one.rows.is_covariance for one in forms):
         needed = 3 * len(forms) * p * p * variance.element_size()
-        memory.require(needed, variance.device, f"a joint fit of {p:,} variables", "Use fewer.")
+        memory.check_available(
+            needed, variance.device, f"a joint fit of {p:,} variables", "Use fewer."
+        )
         every = torch.arange(p, device=variance.device)[None]
         form = CovarianceForm(torch.cat([one.blocks(every) for one in forms]), variance)
     else:  # rows of zeros leave S as it is

@@ -44,7 +44,9 @@ class Completion:
 
     def to_dense(self) -> Tensor:
         needed = len(self.u) * len(self.v) * self.u.element_size()
-        memory.require(needed, self.u.device, "the dense matrix", "Use predict for the entries.")
+        memory.check_available(
+            needed, self.u.device, "the dense matrix", "Use predict for the entries."
+        )
         return (self.u * self.singular_values) @ self.v.T
 
     def predict(self, rows: Vector, columns: Vector) -> Tensor:

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from .._base.runtime.diagnostics import Name
-from .._base.runtime.extras import require
+from .._base.runtime.extras import import_optional
 from .._base.storage.atomic import atomic_write
 from .._results.network import Network, edge_table
 
@@ -33,13 +33,13 @@ def check(sources: list[Path], output: Path | None, plot: Path | None) -> None:
     if output is not None and output.suffix.lower() in (".gz", ".parquet", ".xlsx", ".json"):
         raise ValueError(f"cannot write {output.suffix}; use .csv, .tsv, .graphml or .npz")
     if output is not None and output.suffix.lower() == ".graphml":
-        require("networkx", "networkx")
+        import_optional("networkx", "networkx")
     if plot is not None:
         if plot.suffix.lower() not in PICTURE_FORMATS:
             raise ValueError(f"--plot {plot} must end in one of {', '.join(PICTURE_FORMATS)}")
-        require("matplotlib", "plot")
+        import_optional("matplotlib", "plot")
         if plot.suffix.lower() == ".html":
-            require("plotly", "plot")
+            import_optional("plotly", "plot")
 
 
 def write(graph: Network, output: Path | None, plot: Path | None) -> None:
@@ -59,7 +59,7 @@ def write(graph: Network, output: Path | None, plot: Path | None) -> None:
 def _edges(graph: Network, suffix: str) -> bytes:
     if suffix == ".graphml":
         stream = io.BytesIO()
-        require("networkx", "networkx").write_graphml(graph.to_networkx(), stream)
+        import_optional("networkx", "networkx").write_graphml(graph.to_networkx(), stream)
         return stream.getvalue()
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")

@@ -45,15 +45,15 @@ class Method:
 
     def check_parts_agree(self) -> None:
         if self.penalty.is_concave:
-            self.require(Feature.CONCAVE_PENALTY, self.quoted("penalty"), "solver", "loss")
+            self.check_supports(Feature.CONCAVE_PENALTY, self.quoted("penalty"), "solver", "loss")
         if not self.loss.accepts(self.solver):
-            cure = _suggest("solver", SOLVERS, self.loss.accepts)
-            raise refusal(self.quoted("loss"), self.quoted("solver"), cure)
+            advice = _suggest("solver", SOLVERS, self.loss.accepts)
+            raise refusal(self.quoted("loss"), self.quoted("solver"), advice)
 
-    def require(self, feature: Feature, asked: str, *kinds: str) -> None:
+    def check_supports(self, feature: Feature, asked: str, *kinds: str) -> None:
         if kind := self.lacking(feature, *kinds):
-            cure = _suggest(kind, REGISTRIES[kind], lambda part: feature in part.supports)
-            raise refusal(asked, self.quoted(kind), cure)
+            advice = _suggest(kind, REGISTRIES[kind], lambda part: feature in part.supports)
+            raise refusal(asked, self.quoted(kind), advice)
 
     def lacking(self, feature: Feature, *kinds: str) -> str | None:
         """The first of these kinds of part that does not support the feature."""
@@ -63,8 +63,8 @@ class Method:
         return f"{kind}={self.names[kind]!r}"
 
 
-def refusal(one: str, other: str, cure: str) -> ValueError:
-    return ValueError(f"{one} is not supported with {other}; {cure}")
+def refusal(one: str, other: str, advice: str) -> ValueError:
+    return ValueError(f"{one} is not supported with {other}; {advice}")
 
 
 def _suggest(kind: str, parts: Mapping[str, P], serves: Callable[[P], bool]) -> str:

@@ -133,20 +133,20 @@ class Options:
     def _check_method(self) -> None:
         method = self.method
         if self.step:
-            method.require(Feature.STEP, "step", "solver")
+            method.check_supports(Feature.STEP, "step", "solver")
         if self.gamma is not None:
-            method.require(Feature.GAMMA, "gamma", "penalty")
+            method.check_supports(Feature.GAMMA, "gamma", "penalty")
             scalars.between("gamma", self.gamma, method.penalty.least_gamma)
         method.check_parts_agree()
         for name, feature in ("working_set", Feature.ALL_PAIRS), ("standardize", Feature.RAW_SCALE):
             if not getattr(self, name) and feature not in method.loss.supports:
                 raise refusal(method.quoted("loss"), f"{name}=False", "leave it out")
         if self.ridge:
-            method.require(Feature.RIDGE, "ridge", "loss")
+            method.check_supports(Feature.RIDGE, "ridge", "loss")
         if self.group is not None:
-            method.require(Feature.GROUP, "group", "loss")
+            method.check_supports(Feature.GROUP, "group", "loss")
         if self.checkpoint:
-            method.require(Feature.CHECKPOINT, "checkpoint", "loss", "penalty")
+            method.check_supports(Feature.CHECKPOINT, "checkpoint", "loss", "penalty")
 
     def _check_group(self) -> None:
         if self.group is not None and not self.working_set:

@@ -29,8 +29,8 @@ def check_closure(values: Tensor) -> bool:
     whole = whole / whole.abs().amax().clamp(min=torch.finfo(whole.dtype).tiny)
     is_closed = bool(whole.sum(dim=1).var() < CLOSED * whole.var(dim=0).sum())
     if is_closed:
-        cure = 'For shares of a whole, pass transform="clr".'
-        _warn_of_closure(cure if (whole >= 0).all() else "Pass the values from before centring.")
+        advice = 'For shares of a whole, pass transform="clr".'
+        _warn_of_closure(advice if (whole >= 0).all() else "Pass the values from before centring.")
     return is_closed
 
 
@@ -41,8 +41,8 @@ def check_closure_of_covariance(matrix: Tensor) -> bool:
     return is_closed
 
 
-def _warn_of_closure(cure: str) -> None:
-    warn(f"the rows sum to a constant, which ties every variable to all the others. {cure}")
+def _warn_of_closure(advice: str) -> None:
+    warn(f"the rows sum to a constant, which ties every variable to all the others. {advice}")
 
 
 def require_semidefinite(correlation: Tensor, given: torch.dtype) -> None:

@@ -50,7 +50,9 @@ def from_rows(
 ) -> Prepared:
     """``covariates`` has a row for each number or dummy."""
     device, names = table.values.device, table.names
-    memory.require(BYTES_PER_CELL * table.values.numel(), device, "infer", "Pass fewer rows.")
+    memory.check_available(
+        BYTES_PER_CELL * table.values.numel(), device, "infer", "Pass fewer rows."
+    )
     check_cells(table, allow_gaps=missing == "impute")
     values = table.values.detach().to(widest_dtype(device))
     is_closed = transform == "clr" or premises.check_closure(values)

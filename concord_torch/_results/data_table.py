@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._base.runtime.diagnostics import Name
-from .._base.runtime.extras import require
+from .._base.runtime.extras import import_optional
 from .._base.runtime.names import public
 
 if TYPE_CHECKING:
@@ -39,4 +39,6 @@ class DataTable:
         return array.astype(dtype or array.dtype, copy=bool(copy))
 
     def to_pandas(self) -> pandas.DataFrame:
-        return require("pandas", "pandas").DataFrame(np.asarray(self), self.row_names, self.names)
+        return import_optional("pandas", "pandas").DataFrame(
+            np.asarray(self), self.row_names, self.names
+        )

@@ -14,7 +14,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .._base.runtime.diagnostics import Name
-from .._base.runtime.extras import require
+from .._base.runtime.extras import import_optional
 from .._base.runtime.precision import moved
 from .._base.storage.atomic import PathLike
 from .estimate import Estimate
@@ -118,7 +118,7 @@ class Network(ABC):
     def to_pandas(self) -> pandas.DataFrame:
         """A row for each edge, strongest first."""
         header, rows = edge_table(self)
-        return require("pandas", "pandas").DataFrame(rows, columns=header)
+        return import_optional("pandas", "pandas").DataFrame(rows, columns=header)
 
     def to_scipy(self, matrix: str = "partial_correlation") -> scipy.sparse.csr_array:
         """One of "partial_correlation", "precision" and "omega"."""
@@ -130,7 +130,7 @@ class Network(ABC):
 
     def to_networkx(self) -> networkx.Graph:
         """Edges carry the columns of ``to_pandas``, and their size as ``weight``."""
-        graph = require("networkx", "networkx").Graph()
+        graph = import_optional("networkx", "networkx").Graph()
         graph.add_nodes_from(named(self, range(self.n_nodes)))
         if len(graph) < self.n_nodes:
             raise ValueError(
@@ -143,7 +143,7 @@ class Network(ABC):
 
     def to_torch_sparse(self) -> torch_sparse.SparseTensor:
         """A ``torch_sparse.SparseTensor`` of ``edge_index`` and ``edge_weight``."""
-        return require("torch_sparse", "sparse").SparseTensor.from_edge_index(
+        return import_optional("torch_sparse", "sparse").SparseTensor.from_edge_index(
             self.edge_index, self.edge_weight, (self.n_nodes, self.n_nodes), is_sorted=True
         )
 

@@ -1,8 +1,8 @@
 """A Lightning callback that logs a layer's graph as it trains."""
 
-from .._base.runtime.extras import require
+from .._base.runtime.extras import import_optional
 
-require("lightning", "lightning")
+import_optional("lightning", "lightning")
 
 from ._callback import GraphLogger  # noqa: E402
 

@@ -1,8 +1,8 @@
 """Pictures of graphs. All but ``interactive`` draw on ``ax`` or a new figure, and return it."""
 
-from .._base.runtime.extras import require
+from .._base.runtime.extras import import_optional
 
-require("matplotlib", "plot")
+import_optional("matplotlib", "plot")
 
 from ._charts import convergence, intervals, matrix, path  # noqa: E402
 from ._interactive import Page, interactive  # noqa: E402

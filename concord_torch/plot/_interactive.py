@@ -16,7 +16,7 @@ import numpy as np
 from torch import Tensor
 
 from .._api.load import load
-from .._base.runtime.extras import require
+from .._base.runtime.extras import import_optional
 from .._base.runtime.names import public
 from .._base.storage.atomic import PathLike, atomic_write
 from .._data.validation import scalars
@@ -64,7 +64,7 @@ def interactive(
         titles: A name for each of several graphs. By default its file's name, or its lam.
         max_nodes, max_edges: Beyond these, the strongest edges are shown, and the page says so.
     """
-    script = require("plotly.offline", "plot").get_plotlyjs()
+    script = import_optional("plotly.offline", "plot").get_plotlyjs()
     limits = scalars.integer("max_nodes", max_nodes, 2), scalars.integer("max_edges", max_edges, 1)
     loaded, own_titles = _read_graphs(graphs)
     shown_titles = own_titles if titles is None else [str(title) for title in titles]

@@ -15,11 +15,11 @@ class NotEnoughMemoryError(MemoryError, ValueError):
     """Also a ValueError, since it is raised for what was asked, with memory still free."""
 
 
-def require(needed: int, device: torch.device, what: str, cure: str) -> None:
+def check_available(needed: int, device: torch.device, what: str, advice: str) -> None:
     if not fits(needed, device):
         raise NotEnoughMemoryError(
             f"{what} needs about {describe(needed)} of memory, and "
-            f"{describe(available(device) or 0)} is available on {device}. {cure}"
+            f"{describe(available(device) or 0)} is available on {device}. {advice}"
         )
 
 

@@ -171,10 +171,10 @@ def _check(
     where = f"row {cells.row_numbers[row]}, column {cells.title(place)}"
     if not is_word.any():
         raise ValueError(f"{where}: the value is missing; fill it in, or pass --impute")
-    cell, cure = cells.written(row, place), "mend it, or leave it out with --exclude"
+    cell, advice = cells.written(row, place), "mend it, or leave it out with --exclude"
     if numbers.looks_numeric(cell) and not numbers.PATTERNS[cells.decimal].fullmatch(cell):
-        cure = f"the decimal mark is {cells.decimal!r} elsewhere"
-    raise ValueError(f"{where}: {cell[:40]!r} is not a finite number; {cure}")
+        advice = f"the decimal mark is {cells.decimal!r} elsewhere"
+    raise ValueError(f"{where}: {cell[:40]!r} is not a finite number; {advice}")
 
 
 def _square(cells: Cells) -> tuple[np.ndarray, list[Name]] | None:

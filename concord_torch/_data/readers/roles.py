@@ -69,8 +69,8 @@ def assign(cells: Cells, request: Request, asked: set[int], excluded: set[int]) 
             titles = listed([cells.title(k) for k in places])
             parts.append(f"{kind}column{'s' * (len(places) > 1)} {titles}")
     if parts:
-        cure = ". To use such a column, pass --keep" if aside - set(cells.texts) else ""
-        request.note(f"set aside as not data: {'; '.join(parts)}{cure}")
+        advice = ". To use such a column, pass --keep" if aside - set(cells.texts) else ""
+        request.note(f"set aside as not data: {'; '.join(parts)}{advice}")
     return Roles([k for k in left if k not in aside], label, sorted((aside | excluded) - {label}))
 
 

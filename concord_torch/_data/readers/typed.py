@@ -10,18 +10,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._base.runtime.extras import require
+from ..._base.runtime.extras import import_optional
 from ..validation.arrays import as_table
 from .cells import Cells
 
 
 def from_arrow(content: bytes, is_parquet: bool) -> Cells:
-    arrow = require("pyarrow", "parquet")
-    require("pandas", "parquet")
+    arrow = import_optional("pyarrow", "parquet")
+    import_optional("pandas", "parquet")
     if is_parquet:
-        table = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content)).read()
+        table = (
+            import_optional("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content)).read()
+        )
     else:
-        table = require("pyarrow.feather", "parquet").read_table(arrow.BufferReader(content))
+        table = import_optional("pyarrow.feather", "parquet").read_table(
+            arrow.BufferReader(content)
+        )
     frame = table.to_pandas()
     is_counted = frame.index.dtype.kind in "iu" and frame.index.equals(frame.reset_index().index)
     labels = [] if is_counted else [list(map(str, frame.index))]
@@ -43,7 +47,7 @@ def from_arrow(content: bytes, is_parquet: bool) -> Cells:
 
 def from_anndata(content: bytes) -> tuple[Cells, Any]:
     """Its ``X``, and its ``obs``."""
-    anndata, h5py = require("anndata", "anndata"), require("h5py", "anndata")
+    anndata, h5py = import_optional("anndata", "anndata"), import_optional("h5py", "anndata")
     try:
         with h5py.File(io.BytesIO(content)) as file:  # layers and embeddings are not read
             X, obs, var = (anndata.io.read_elem(file[part]) for part in ("X", "obs", "var"))

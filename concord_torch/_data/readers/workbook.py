@@ -5,13 +5,13 @@ from __future__ import annotations
 import io
 from typing import Any
 
-from ..._base.runtime.extras import require
+from ..._base.runtime.extras import import_optional
 from .request import Request, listed
 from .text import Records
 
 
 def read_records(content: bytes, request: Request) -> Records:
-    calamine = require("python_calamine", "excel")
+    calamine = import_optional("python_calamine", "excel")
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         rows = _sheet(book, request)

@@ -21,8 +21,10 @@ def transformed(table: Table, transform: str | None, missing: str) -> Table:
     values = table.values.to(table.dtype)
     with full_precision(values.device):
         if transform is not None:
-            cure = "Pass fewer rows, or transform=None."
-            memory.require(BYTES_PER_CELL * values.numel(), values.device, "the transform", cure)
+            advice = "Pass fewer rows, or transform=None."
+            memory.check_available(
+                BYTES_PER_CELL * values.numel(), values.device, "the transform", advice
+            )
             check_cells(table, allow_gaps=has_gaps)
             problems = values.reshape(-1, *values.shape[-2:])
             done = [learn(transform, rows, table.names).rows for rows in problems]

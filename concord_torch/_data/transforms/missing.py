@@ -23,7 +23,9 @@ MAX_RANK = 200
 def completed(table: Table) -> Table:
     """Gradients reach the observed values, with the filled ones held fixed."""
     values = table.values.to(table.dtype)
-    memory.require(80 * values.numel(), values.device, "imputing", "Drop incomplete rows instead.")
+    memory.check_available(
+        80 * values.numel(), values.device, "imputing", "Drop incomplete rows instead."
+    )
     check_cells(table, allow_gaps=True)
     with torch.no_grad():
         guesses = [_guess(one) for one in values.reshape(-1, *values.shape[-2:])]

@@ -128,8 +128,10 @@ def reject_non_finite(values: Tensor, names: list[Name] | None, first_row: int =
 
 
 def _require_dense(shape: tuple[int, ...], device: torch.device, what: str) -> None:
-    cure = "Centred columns are dense, so pass fewer rows or columns."
-    memory.require(8 * int(np.prod(shape)), device, f"a dense copy of the sparse {what}", cure)
+    advice = "Centred columns are dense, so pass fewer rows or columns."
+    memory.check_available(
+        8 * int(np.prod(shape)), device, f"a dense copy of the sparse {what}", advice
+    )
 
 
 def _as_tensor(source: Any, names: list[Name] | None, what: str) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.runtime.diagnostics import Name, name_columns
-from ..._base.runtime.extras import require
+from ..._base.runtime.extras import import_optional
 
 FRAME_MARKS = ("columns", "collect_schema", "column_names", "__narwhals_dataframe__")
 
@@ -47,7 +47,7 @@ def read_frame(source: Any, what: str) -> Labelled:
     frame = eager(source)
     if not hasattr(frame, "to_native"):
         return Labelled(frame.to_numpy(), plain_names(frame.columns))
-    narwhals, names = require("narwhals", "frames"), plain_names(frame.columns)
+    narwhals, names = import_optional("narwhals", "frames"), plain_names(frame.columns)
     dtypes = list(frame.schema.values())
     if text := [k for k, d in enumerate(dtypes) if not d.is_numeric() and d != narwhals.Boolean]:
         raise not_numeric(text, names, what)
@@ -60,13 +60,13 @@ def read_frame(source: Any, what: str) -> Labelled:
 def eager(source: Any) -> Any:
     """A collected narwhals frame or, if narwhals cannot help, one that has ``to_numpy``."""
     try:
-        narwhals = require("narwhals", "frames")
+        narwhals = import_optional("narwhals", "frames")
     except ModuleNotFoundError:
         if hasattr(source, "to_numpy"):
             return source
         raise
     if hasattr(type(source), "column_names") and type(source).__name__ == "RecordBatch":
-        source = require("pyarrow", "parquet").Table.from_batches([source])
+        source = import_optional("pyarrow", "parquet").Table.from_batches([source])
     frame = narwhals.from_native(source, pass_through=True)
     frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
     if not hasattr(frame, "to_numpy"):

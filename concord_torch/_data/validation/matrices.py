@@ -38,11 +38,11 @@ def read_covariance(source: object) -> Table:
     if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
         raise ValueError(f"covariance must have shape (p, p) or (batch, p, p), not {shape}")
 
-    def reject(is_bad: Tensor, problem: str, cure: str) -> None:
+    def reject(is_bad: Tensor, problem: str, advice: str) -> None:
         if is_bad.any():
             columns = sorted(set(is_bad.nonzero()[0, len(shape) - 2 :].tolist()))
             raise ValueError(
-                f"covariance {problem} at {name_columns(columns, table.names)}. {cure}"
+                f"covariance {problem} at {name_columns(columns, table.names)}. {advice}"
             )
 
     variance = matrix.diagonal(dim1=-2, dim2=-1)
@@ -74,13 +74,13 @@ def read_lam(lam: Any, form: Shape, names: Sequence[Name] | None) -> float | Ten
             f"{tuple(matrix.shape)}. For several values, use path(X, lams)."
         )
     matrix = matrix.to(form.device, form.dtype, copy=True).fill_diagonal_(0)
-    for is_bad, problem, cure in (
+    for is_bad, problem, advice in (
         (matrix.isnan(), "is NaN", "Use 0 to free an edge and inf to forbid it."),
         (matrix < 0, "is negative", "Use 0 or more."),
         (~torch.isclose(matrix, matrix.T, 1e-4, 0), "is not symmetric", "Pass (lam + lam.T) / 2."),
     ):
         if is_bad.any():
-            raise ValueError(f"lam {problem} at {tuple(is_bad.nonzero()[0].tolist())}. {cure}")
+            raise ValueError(f"lam {problem} at {tuple(is_bad.nonzero()[0].tolist())}. {advice}")
     return (matrix + matrix.T) / 2
 
 

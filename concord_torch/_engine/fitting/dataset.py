@@ -75,7 +75,7 @@ def from_table(table: Table, options: Options) -> Dataset:
     # The data form holds the data, the residuals and the operands of the scan's product.
     entries = problems * (n * p + 2 * p * p if as_covariance else 6 * n * p)
     what = f"a fit of {n:,} samples by {p:,} variables"
-    memory.require(entries * dtype.itemsize, values.device, what, LESS_DATA)
+    memory.check_available(entries * dtype.itemsize, values.device, what, LESS_DATA)
     columns = checked_columns(values.reshape(problems, n, p), dtype, table.names)
     form, scale = form_of(columns, options)
     return Dataset(form, scale, n, table.names, values.ndim == 3, table.values, raw=table.raw)
@@ -118,7 +118,7 @@ def moments_of(pieces: Iterable[Tensor], names: list[Name] | None) -> Moments:
         if total is None:
             p = piece.shape[1]
             what = f"the covariance of {p:,} variables"
-            memory.require(6 * 8 * p * p, piece.device, what, "Pass the rows as one table.")
+            memory.check_available(6 * 8 * p * p, piece.device, what, "Pass the rows as one table.")
             total = Moments.empty(p, piece.device)
         if len(piece):
             with solving(piece.device):  # not around the loop: the pieces may come from a model

@@ -161,8 +161,8 @@ class Fitter:
             return self.method.loss.not_converged.format(gap=gap)
         if last.n_iter >= self.max_iter:
             return f"the fit reached max_iter={self.max_iter} {gap}. Raise max_iter or lam."
-        cure = "Raise tol" + ("." if self.form.dtype == torch.float64 else ", or pass float64.")
-        return f"rounding in {self.form.dtype} stopped the fit {gap}. {cure}"
+        advice = "Raise tol" + ("." if self.form.dtype == torch.float64 else ", or pass float64.")
+        return f"rounding in {self.form.dtype} stopped the fit {gap}. {advice}"
 
 
 def _split(omega: Symmetric, p: int) -> list[Symmetric]:

@@ -42,7 +42,7 @@ class _Point(NamedTuple):
 
 def require_memory(size: int, copies: int) -> None:
     what = f"the Gaussian loss on {size:,} connected variables"
-    memory.require(8 * copies * size**2, HOST, what, 'Raise lam, or use loss="concord".')
+    memory.check_available(8 * copies * size**2, HOST, what, 'Raise lam, or use loss="concord".')
 
 
 def solve(

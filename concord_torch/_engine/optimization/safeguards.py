@@ -19,7 +19,7 @@ from .conjugate_gradient import conjugate_gradient
 from .smooth import inner
 
 BYTES_PER_PAIR = 320  # the indices, the values, their copies and the history of the extrapolation
-CURE = "Use a positive lam there, or a positive ridge."
+ADVICE = "Use a positive lam there, or a positive ridge."
 
 
 class NoMinimumError(ValueError):
@@ -49,7 +49,7 @@ def check_has_minimum(problem: Problem) -> None:
     elif (free := penalty.unpenalised_pairs(form.problems)) and (ray := _ray(problem, free)):
         raise NoMinimumError(
             f"there is no minimum: columns {ray[:10]} are linearly dependent, and the edges "
-            f"between them are free. {CURE}"
+            f"between them are free. {ADVICE}"
         )
 
 
@@ -82,15 +82,17 @@ def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, t
     if not is_bounded and scale.max() > limit and _has_flat_directions(problem):
         raise NoMinimumError(
             f"there is no minimum: column {int(scale.argmax()) % problem.form.p} is predicted "
-            f"exactly through edges that cost nothing more as they grow. {CURE}"
+            f"exactly through edges that cost nothing more as they grow. {ADVICE}"
         )
 
 
 def check_room_for_all_pairs(problem: Problem) -> None:
     form = problem.form
     needed = BYTES_PER_PAIR * form.nodes * (form.p - 1) // 2
-    cure = "Use working_set=True, which holds only the pairs that matter."
-    memory.require(needed, form.device, f"working_set=False with {form.p:,} variables", cure)
+    advice = "Use working_set=True, which holds only the pairs that matter."
+    memory.check_available(
+        needed, form.device, f"working_set=False with {form.p:,} variables", advice
+    )
 
 
 def check_room_to_grow(problem: Problem, pairs: int) -> None:
@@ -98,9 +100,9 @@ def check_room_to_grow(problem: Problem, pairs: int) -> None:
     if memory.fits(BYTES_PER_PAIR * pairs, form.device):
         return
     room = (memory.available(form.device) or 0) // BYTES_PER_PAIR
-    cure = f"lam is too small for this machine: try lam={workable_lam(form, room):.2g} or more."
+    advice = f"lam is too small for this machine: try lam={workable_lam(form, room):.2g} or more."
     what = f"a graph of {pairs:,} candidate edges"
-    memory.require(BYTES_PER_PAIR * pairs, form.device, what, cure)
+    memory.check_available(BYTES_PER_PAIR * pairs, form.device, what, advice)
 
 
 def workable_lam(form: Form, room: int) -> float:

@@ -51,10 +51,10 @@ def find(wanted: str | None) -> Toolkit:
             return toolkit
         others.append(toolkit)
     problem = f"{others[0]} does not match torch's CUDA {wanted}" if others else "No nvcc was found"
-    cure = f"Install the CUDA {wanted} toolkit, and set CUDA_HOME to it"
+    advice = f"Install the CUDA {wanted} toolkit, and set CUDA_HOME to it"
     if wanted is None or int(wanted.split(".")[0]) >= 13:  # pip has no nvcc before CUDA 13
-        cure = 'In the clone, run pip install ".[cuda]", or set CUDA_HOME to a toolkit'
-    raise BuildError(f"{problem}. {cure}.")
+        advice = 'In the clone, run pip install ".[cuda]", or set CUDA_HOME to a toolkit'
+    raise BuildError(f"{problem}. {advice}.")
 
 
 def _candidates() -> Iterator[tuple[str | None, str]]:
