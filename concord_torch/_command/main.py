@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from .._base.runtime.diagnostics import ConcordWarning
+from .._base.runtime.spelling import as_flags
 from .._kernels.compiled.toolkit import BuildError
 from .messages import say
 from .parser import make_parser
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from .actions import run  # it imports torch, which takes seconds
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), as_flags():
             warnings.simplefilter("default", ConcordWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"note: {message}")
             run(parsed)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.runtime.diagnostics import Name, name_columns, warn
+from .._base.runtime.spelling import option
 from .._base.sparse import Pattern
 from .evidence import Evidence
 from .significance import needed_size
@@ -29,7 +30,7 @@ def check_closure(values: Tensor) -> bool:
     whole = whole / whole.abs().amax().clamp(min=torch.finfo(whole.dtype).tiny)
     is_closed = bool(whole.sum(dim=1).var() < CLOSED * whole.var(dim=0).sum())
     if is_closed:
-        advice = 'For shares of a whole, pass transform="clr".'
+        advice = f"For shares of a whole, pass {option('transform', 'clr')}."
         _warn_of_closure(advice if (whole >= 0).all() else "Pass the values from before centring.")
     return is_closed
 
@@ -37,7 +38,7 @@ def check_closure(values: Tensor) -> bool:
 def check_closure_of_covariance(matrix: Tensor) -> bool:
     is_closed = len(matrix) > 2 and bool(matrix.sum().abs() < CLOSED * matrix.trace())
     if is_closed:
-        _warn_of_closure('For shares of a whole, pass the rows with transform="clr".')
+        _warn_of_closure(f"For shares of a whole, pass the rows with {option('transform', 'clr')}.")
     return is_closed
 
 

@@ -6,6 +6,7 @@ import torch
 
 from ..._base.runtime import memory
 from ..._base.runtime.precision import full_precision
+from ..._base.runtime.spelling import option
 from ..validation.arrays import Table, check_cells
 from .learned import learn
 from .missing import completed
@@ -21,7 +22,7 @@ def transformed(table: Table, transform: str | None, missing: str) -> Table:
     values = table.values.to(table.dtype)
     with full_precision(values.device):
         if transform is not None:
-            advice = "Pass fewer rows, or transform=None."
+            advice = f"Pass fewer rows, or {option('transform', None)}."
             memory.check_available(
                 BYTES_PER_CELL * values.numel(), values.device, "the transform", advice
             )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._base.runtime.diagnostics import warn
+from ..._base.runtime.spelling import option
 from ..._data.validation.arrays import working_dtype
 from ..._results.network import Network, estimate_of
 from ..problem.standardize import unit_columns
@@ -31,7 +32,7 @@ def warn_of_one_row(rows: Tensor, graph: Network) -> None:
         warn(
             f"{int(rests.sum())} of the {len(strongest)} strongest edges owe over half their "
             f"correlation to a single row: row{'s' * (len(worst) > 1)} {listed} (counted from 0). "
-            'Check the data there, or use transform="robust".'
+            f"Check the data there, or use {option('transform', 'robust')}."
         )
 
 

@@ -9,6 +9,7 @@ from typing import cast
 import torch
 
 from ..._base.runtime.diagnostics import Name
+from ..._base.runtime.spelling import option
 from ..._data.transforms import transformed
 from ..._data.validation.arrays import Table
 from ..._data.validation.sources import Covariance, Source, read_source
@@ -65,8 +66,8 @@ def _transformed(source: Source, options: Options) -> Source:
         return transformed(source, options.transform, options.missing)
     if options.transform is not None:
         raise ValueError(
-            f"transform={options.transform!r} needs all the rows as one table X, and not a "
-            "covariance, batches or shards; pass them so, or pass transform=None"
+            f"{option('transform', options.transform)} needs all the rows as one table X, and not a "
+            f"covariance, batches or shards; pass them so, or pass {option('transform', None)}"
         )
     if options.missing == "error":
         return source
