@@ -13,7 +13,7 @@ from .._base.runtime.precision import moved
 from .._data.readers.request import Request
 from .._data.readers.sources import read_data, read_sample_sheet
 from .._results.data_table import DataTable
-from .parser import split_names
+from .reading_flags import split_names
 
 
 def read(parsed: argparse.Namespace, default_transform: str) -> dict[str, Any]:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import csv
 from pathlib import Path
 
 from .._engine.registry import LOSSES, PENALTIES, SOLVERS, TRANSFORMS
 from .._version import __version__
+from .reading_flags import add_reading_flags
 
 
 def _lam(text: str) -> float | str:
@@ -15,10 +15,6 @@ def _lam(text: str) -> float | str:
         return text if text in ("ebic", "cv") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number, 'ebic' or 'cv'") from None
-
-
-def split_names(text: str) -> list[str]:
-    return [name.strip() for name in next(csv.reader([text]), [])]
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -49,7 +45,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     size("--lam", type=_lam, help="the penalty, or 'ebic' (default) or 'cv' to choose it")
     size("--n-edges", type=int, metavar="K", help="find about this many edges")
     _add_transform(parser, "none")
-    _add_reading(parser)
+    add_reading_flags(parser)
     add = parser.add_argument_group("fitting").add_argument
     add("--loss", choices=list(LOSSES), default="concord")
     add("--penalty", choices=list(PENALTIES), default="l1")
@@ -71,7 +67,7 @@ def _add_infer(parser: argparse.ArgumentParser) -> None:
         help="names to condition on, or a file of covariates with a row for each sample",
     )
     _add_transform(parser, "robust")
-    _add_reading(parser)
+    add_reading_flags(parser)
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
@@ -98,35 +94,3 @@ def _add_transform(parser: argparse.ArgumentParser, default: str) -> None:
         choices=["none", *TRANSFORMS],
         help=f"rank undoes skew, robust also heavy tails, clr is for shares (default: {default})",
     )
-
-
-def _add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading").add_argument
-    add(
-        "--variables-in-rows",
-        action="store_true",
-        help="each row is a variable, as in expression tables",
-    )
-    add("--columns", type=split_names, metavar="A,B", help="use only these variables or columns")
-    add("--exclude", type=split_names, metavar="A,B", default=[], help="leave these out")
-    add(
-        "--keep",
-        type=split_names,
-        metavar="A,B",
-        default=[],
-        help="these columns are data after all",
-    )
-    add("--labels", metavar="COLUMN", help="the column that names the rows")
-    add("--impute", action="store_true", help="fill missing values, by Soft-Impute")
-    add(
-        "--covariance",
-        action=argparse.BooleanOptionalAction,
-        help="whether the file is a correlation or covariance matrix",
-    )
-    add("--n-samples", type=int, metavar="N", help="the number of samples behind --covariance")
-    add("--sheet", metavar="NAME", help="of a workbook, by name or by number from 1")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
-    add("--skip-rows", type=int, metavar="N", default=0, help="ignore the first N lines")
-    add("--delimiter", metavar="C", help="one character, 'tab' or 'space' (default: detected)")
-    add("--decimal", choices=[".", ","], metavar="C", help="the decimal mark (default: detected)")
-    add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")

@@ -1,0 +1,42 @@
+"""The flags that say how to read a file. Like the parser, it imports no torch."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+
+
+def split_names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text]), [])]
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add(
+        "--variables-in-rows",
+        action="store_true",
+        help="each row is a variable, as in expression tables",
+    )
+    add("--columns", type=split_names, metavar="A,B", help="use only these variables or columns")
+    add("--exclude", type=split_names, metavar="A,B", default=[], help="leave these out")
+    add(
+        "--keep",
+        type=split_names,
+        metavar="A,B",
+        default=[],
+        help="these columns are data after all",
+    )
+    add("--labels", metavar="COLUMN", help="the column that names the rows")
+    add("--impute", action="store_true", help="fill missing values, by Soft-Impute")
+    add(
+        "--covariance",
+        action=argparse.BooleanOptionalAction,
+        help="whether the file is a correlation or covariance matrix",
+    )
+    add("--n-samples", type=int, metavar="N", help="the number of samples behind --covariance")
+    add("--sheet", metavar="NAME", help="of a workbook, by name or by number from 1")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    add("--skip-rows", type=int, metavar="N", default=0, help="ignore the first N lines")
+    add("--delimiter", metavar="C", help="one character, 'tab' or 'space' (default: detected)")
+    add("--decimal", choices=[".", ","], metavar="C", help="the decimal mark (default: detected)")
+    add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
