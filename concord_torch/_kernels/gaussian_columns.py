@@ -1,4 +1,4 @@
-"""One sweep of the graphical lasso over its columns: csrc_cpu/losses/gaussian*.h, and a plain twin."""
+"""One sweep of the graphical lasso over its columns, compiled and in plain torch."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def sweep(matrices: Matrices, negligible: float) -> None:
 
 
 def dual_sweep(matrices: Matrices, tol: float, relaxation: float) -> float:
-    """The largest change in the inverse, or infinity on failure. See csrc_cpu/losses/gaussian_dual.h."""
+    """The largest change in the inverse, or infinity on failure."""
     p, change, largest = len(matrices.theta), ctypes.c_double(), 0.0
     task = abi.Gaussian(*(abi.address(m, torch.float64) for m in matrices), p, tol, relaxation)
     for begin in range(0, p, DUAL_COLUMNS_PER_CALL):

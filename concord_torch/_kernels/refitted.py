@@ -1,4 +1,4 @@
-"""Unpenalised regressions of variables on their neighbours: csrc_cpu/selection/refitted.h, and its twin."""
+"""Unpenalised regressions of variables on their neighbours, compiled and in plain torch."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ WITHOUT_PIP = (
 )
 FALL_BACK = """
 import torch
-from concord_torch._kernels import backend_for
+from concord_torch._kernels.dispatch import backend_for
 print([backend_for(torch.device("cuda", index)).name for index in (0, 1)])
 """
 

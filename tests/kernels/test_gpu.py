@@ -8,9 +8,9 @@ from reference import correlated
 
 import concord_torch as ct
 from concord_torch._base.sparse import Symmetric
-from concord_torch._kernels import backend_for
 from concord_torch._kernels.compiled import cuda_build
 from concord_torch._kernels.cuda import CudaBackend
+from concord_torch._kernels.dispatch import backend_for
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.plain import PlainBackend
 from concord_torch._kernels.schedules import colour_schedule

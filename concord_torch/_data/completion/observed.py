@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base.sparse import csr_matrix
-from ..._kernels import backend_for
+from ..._kernels.dispatch import backend_for
 from ..._kernels.operands import Rows
 from ..validation.arrays import as_table, working_dtype
 

@@ -66,7 +66,7 @@ def _transformed(source: Source, options: Options) -> Source:
         return transformed(source, options.transform, options.missing)
     if options.transform is not None:
         raise ValueError(
-            f"{option('transform', options.transform)} needs all the rows as one table X, and not a "
+            f"{option('transform', options.transform)} needs all the rows as one table X, not a "
             f"covariance, batches or shards; pass them so, or pass {option('transform', None)}"
         )
     if options.missing == "error":

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._base.runtime import buffers
-from ..._kernels import backend_for
 from ..._kernels.backend import Backend
+from ..._kernels.dispatch import backend_for
 from ..._kernels.operands import Rows
 
 

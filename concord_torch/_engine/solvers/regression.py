@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ..._base.sparse import Pattern
-from ..._kernels import backend_for, rules
+from ..._kernels import rules
+from ..._kernels.dispatch import backend_for
 from ..._kernels.gram import gram
 from ..._kernels.operands import DiagonalKind, Nodes, PenaltyKind, Rows, Rules, Task
 from ..optimization.safeguards import StallDetector

@@ -1,0 +1,36 @@
+"""Picks the kernels for a device."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+
+from .._base.runtime.diagnostics import warn
+from .backend import Backend
+from .compiled import cpu, cuda_build
+from .cuda import CudaBackend
+from .native import NativeBackend
+from .plain import PlainBackend
+
+
+def backend_for(device: torch.device) -> Backend:
+    return _backend_for_type(device.type)
+
+
+@functools.cache
+def _backend_for_type(device_type: str) -> Backend:
+    if device_type == "cpu":
+        if cpu.library():
+            return NativeBackend()
+        warn(
+            "concord_torch was installed without its CPU kernels, so it runs on plain torch, "
+            "which is much slower. Install a C++17 compiler (g++ or clang++), then install "
+            "concord_torch again."
+        )
+    if device_type == "cuda":
+        try:
+            return CudaBackend(cuda_build.load())
+        except cuda_build.BuildError as error:
+            warn(f"{error} Until then, concord_torch runs plain torch on the GPU, which is slower.")
+    return PlainBackend()
