@@ -3,9 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from ._base.runtime.diagnostics import ConcordWarning, ConvergenceWarning
 from ._base.storage.compat import find_moved_modules as _find_moved_modules
 from ._version import __version__
+
+
+# These two are defined here because pytest-xdist sends a warning's module as an exact str.
+class ConcordWarning(UserWarning):
+    """The base class of every warning from concord_torch."""
+
+
+class ConvergenceWarning(ConcordWarning):
+    """A solver stopped before it reached its tolerance."""
+
 
 # Each name is imported on first use, so that the command's help need not wait for torch.
 _HOMES = {

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import ConvergenceWarning
 from .._base.runtime import memory
-from .._base.runtime.diagnostics import ConvergenceWarning, warn
+from .._base.runtime.diagnostics import warn
 from .._base.runtime.names import public
 from .._base.runtime.precision import solving
 from .._data.completion.observed import Factors, SparseObserved, read_observed

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import ConvergenceWarning, Name, name_columns, warn
+from .. import ConvergenceWarning
+from .._base.runtime.diagnostics import Name, name_columns, warn
 from .._base.runtime.names import public
 from .._base.runtime.precision import solving
 from .._data.validation import scalars

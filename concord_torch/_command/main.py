@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._base.runtime.diagnostics import ConcordWarning
+from .. import ConcordWarning
 from .._base.runtime.spelling import as_flags
 from .._kernels.compiled.toolkit import BuildError
 from .messages import say

@@ -16,8 +16,9 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 from typing_extensions import Unpack
 
+from .. import ConcordWarning
 from .._api.fit import fit
-from .._base.runtime.diagnostics import ConcordWarning, warn
+from .._base.runtime.diagnostics import warn
 from .._base.runtime.names import public
 from .._base.storage.atomic import PathLike
 from .._base.storage.pickling import State, current, versioned

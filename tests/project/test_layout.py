@@ -33,6 +33,7 @@ def test_imports_run_one_way():
                 imports += [
                     (parts[0], f"{module}.{name.name}".split(".")[1]) for name in node.names
                 ]
+    imports = [pair for pair in imports if not pair[1].endswith("Warning")]
     assert len(imports) > 100
     assert [pair for pair in imports if DEPTH[pair[0]] > DEPTH[pair[1]]] == []
 

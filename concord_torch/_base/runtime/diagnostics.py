@@ -1,4 +1,4 @@
-"""The warnings of the package, and the way it raises them."""
+"""How the package raises its warnings, and names columns in them."""
 
 from __future__ import annotations
 
@@ -8,19 +8,9 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from .names import public
+from ... import ConcordWarning
 
 Name = str | int
-
-
-@public()
-class ConcordWarning(UserWarning):
-    """The base class of every warning from concord_torch."""
-
-
-@public()
-class ConvergenceWarning(ConcordWarning):
-    """A solver stopped before it reached its tolerance."""
 
 
 def warn(message: str, category: type[ConcordWarning] = ConcordWarning) -> None:

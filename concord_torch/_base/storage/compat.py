@@ -17,7 +17,7 @@ State = dict[str, Any]
 # Where the classes of each old module are now. tests/base/test_pickles.py opens a sample of each.
 MOVED = {
     "_completion.soft_impute": "_api.soft_impute",
-    "_diagnostics": "_base.runtime.diagnostics",
+    "_diagnostics": "",
     "_graph": "_results.graph",
     "_input.dataset": "_engine.fitting.dataset",
     "_input.options": "_engine.options",

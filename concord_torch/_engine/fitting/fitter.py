@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base.runtime.diagnostics import ConvergenceWarning, warn
+from ... import ConvergenceWarning
+from ..._base.runtime.diagnostics import warn
 from ..._base.runtime.precision import solving
 from ..._base.sparse import Pattern, Symmetric
 from ..._data.validation import scalars

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..._base.runtime.diagnostics import ConvergenceWarning, warn
+from ... import ConvergenceWarning
+from ..._base.runtime.diagnostics import warn
 from ..._base.runtime.precision import full_precision
 from ..._base.sparse import Symmetric
 from ..._kernels.operands import Rows
