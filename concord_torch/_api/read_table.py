@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .._base.runtime.diagnostics import Name
 from .._base.storage.atomic import PathLike
-from .._data.readers.request import Request
+from .._data.readers.options import ReadOptions
 from .._data.readers.sources import read_data
 from .._data.validation import scalars
 from .._results.data_table import DataTable
@@ -48,7 +48,7 @@ def read_table(
     for name, value in (("covariance", covariance), ("header", header)):
         if value is not None:
             scalars.flag(name, value)
-    request = Request(
+    request = ReadOptions(
         scalars.flag("variables_in_rows", variables_in_rows),
         None if columns is None else _names(columns),
         _names(exclude),

@@ -20,7 +20,7 @@ from .._data.validation.types import Matrix, Vector
 from .._engine.fitting.dataset import checked_columns
 from .._engine.penalties.calibration import LEAST_GAMMA, calibrated
 from .._engine.registry import PENALTIES
-from .._engine.solvers.regression import Regression
+from .._engine.solvers.regression import PenalisedRegression
 from .._kernels.operands import PenaltyKind, Rules
 from .._selection.walk import geometric_grid
 
@@ -99,7 +99,7 @@ def sparsenet(
         response = checked_columns(target.to(x.unit.device).reshape(n, 1), dtype, ["y"])
         if constants := (x.deviation == 0).nonzero()[:, 0].tolist():
             warn(f"constant {name_columns(constants, table.names)}: the coefficient is 0")
-        regression = Regression(
+        regression = PenalisedRegression(
             x.unit.T.contiguous(),
             response.unit[:, 0],
             tol,
@@ -139,7 +139,7 @@ def _threshold(lam: float, kind: PenaltyKind, gamma: float, noise: float | None)
 
 
 def _surface(
-    regression: Regression,
+    regression: PenalisedRegression,
     kind: PenaltyKind,
     gammas: list[float],
     thresholds: list[list[float]],

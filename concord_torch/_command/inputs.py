@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from .._base.runtime.precision import moved
-from .._data.readers.request import Request
+from .._data.readers.options import ReadOptions
 from .._data.readers.sources import read_data, read_sample_sheet
 from .._results.data_table import DataTable
 from .reading_flags import split_names
@@ -23,8 +23,8 @@ def read(parsed: argparse.Namespace, default_transform: str) -> dict[str, Any]:
     is_lam_given = isinstance(flags.get("lam"), float) or flags.get("n_edges") is not None
     if parsed.covariance and parsed.n_samples is None and not is_lam_given:
         raise ValueError("--covariance needs --n-samples N, the number of samples behind it")
-    fields = (field.name for field in dataclasses.fields(Request))
-    request = Request(**{name: flags[name] for name in fields if name in flags})
+    fields = (field.name for field in dataclasses.fields(ReadOptions))
+    request = ReadOptions(**{name: flags[name] for name in fields if name in flags})
     arguments: dict[str, Any] = {"missing": "impute" if parsed.impute else "error"}
     if (given := flags.get("covariates")) is not None and covariates_file(parsed):
         arguments["covariates"] = read_sample_sheet(Path(given))

@@ -15,10 +15,10 @@ from .._engine.fitting.fitter import Fitter
 from .._engine.options import Options
 from .._engine.problem.forms import CovarianceForm, DataForm, Form
 from .._results.estimate import Estimate
-from .._selection import search as search_for_lam
+from .._selection.search import LamSearch
 from .conditioning import AllOthers, Neighbourhoods
 from .evidence import Evidence
-from .neighbours import Search
+from .neighbours import NeighbourSearch
 from .rows import Prepared
 from .significance import Tester, Tests, needed_size, q_values
 
@@ -92,7 +92,7 @@ def _given_neighbours(question: Question, report: Callable[[float, str], None]) 
     evidence, total, parts = question.prepared.evidence, question.total(), question.prepared.parts
     # Given nearly all the other parts of a whole, two parts determine each other.
     most = min((evidence.dof - 2) // 4, (parts - 2) // 3 if parts else evidence.dof)
-    search = Search(evidence, max(most, 0), total, question.free, question.forbidden)
+    search = NeighbourSearch(evidence, max(most, 0), total, question.free, question.forbidden)
     strengths = _first_graph(question)
     report(0.5, "adding neighbours")
     strengths = search.grown(strengths)
@@ -128,7 +128,7 @@ def _first_graph(question: Question) -> Symmetric:
     # Too many neighbours cost less than too few, until there are so many variables to pick from
     # that those picked fit the noise.
     gamma = min(max(form.p / (evidence.dof + 1) - 0.5, 0), 0.5)
-    best = search_for_lam.Search(Fitter(dataset, options), gamma).run().solution
+    best = LamSearch(Fitter(dataset, options), gamma).run().solution
     return Estimate(
         best.omega.without_zeros(), best.precision_diagonal, dataset.scale
     ).correlations()

@@ -29,7 +29,7 @@ class Residuals(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class NeighbourSearch:
     evidence: Evidence
     most: int  # neighbours to a variable
     total: int  # the number of pairs that are tested

@@ -15,7 +15,7 @@ from .._results.graph import Graph
 from .._results.network import estimate_of
 from .cross_validation import predictive_risk
 from .ebic import DEFAULT_GAMMA
-from .search import Search
+from .search import LamSearch
 from .walk import DEFAULT_COUNT, default_lam_min, geometric_grid, is_saturated, solutions
 
 LONGEST_STEP, SHORTEST_STEP = 0.5, 0.04  # in log lam
@@ -23,7 +23,7 @@ MAX_BISECTIONS = 25
 
 
 def by_ebic(fitter: Fitter) -> Graph:
-    search = Search(fitter, DEFAULT_GAMMA)
+    search = LamSearch(fitter, DEFAULT_GAMMA)
     best = search.run()
     (graph,) = fitter.graphs(fitter.solve(best.lam, best.solution.warm_start), best.lam)
     sizes = [graph.n_edges if one.has_edges_of(best) else len(one.edges) for one in search.trials]

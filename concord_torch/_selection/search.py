@@ -33,7 +33,7 @@ class Trial:
         return self.edges.keys.equal(other.edges.keys)
 
 
-class Search:
+class LamSearch:
     """It strides down until the score has turned, and then halves the gaps that may hide better."""
 
     def __init__(self, fitter: Fitter, gamma: float) -> None:

@@ -16,7 +16,7 @@ from ..._results.data_table import DataTable
 from ..validation.sources import is_symmetric
 from . import numbers, roles
 from .cells import Cells
-from .request import Request, distinct, listed
+from .options import ReadOptions, distinct, listed
 
 FEATURE_NAME = re.compile(
     r"(gene|probe|otu|asv|feature|taxon|transcript)[\W_]?(id|name|symbol)?|id_ref", re.IGNORECASE
@@ -34,7 +34,7 @@ class _Choice(NamedTuple):
     annotations: Annotations
 
 
-def arrange(cells: Cells, request: Request) -> DataTable:
+def arrange(cells: Cells, request: ReadOptions) -> DataTable:
     if request.covariance:
         return _matrix(cells, request)
     if request.covariance is None and _square(cells) is not None:
@@ -53,7 +53,7 @@ def arrange(cells: Cells, request: Request) -> DataTable:
     return DataTable(tensor, choice.names, choice.row_names, choice.annotations)
 
 
-def _by_column(cells: Cells, request: Request) -> _Choice:
+def _by_column(cells: Cells, request: ReadOptions) -> _Choice:
     header = cells.header or []
     named = {name: place for place, name in reversed(list(enumerate(header))) if name}
     asked = {named[name] for name in request.columns or () if name in named}
@@ -77,7 +77,7 @@ def _by_column(cells: Cells, request: Request) -> _Choice:
     return _Choice(None, places, [names[k] for k in chosen], row_names, annotations)
 
 
-def _by_row(cells: Cells, request: Request) -> _Choice:
+def _by_row(cells: Cells, request: ReadOptions) -> _Choice:
     """``--columns`` and ``--exclude`` name variables, or else columns of the file."""
     named = {name: place for place, name in enumerate(cells.header or ()) if name}
     named |= {f"#{name}": 0 for name in (cells.header or ())[:1]}
@@ -201,7 +201,7 @@ def _square(cells: Cells) -> tuple[np.ndarray, list[Name]] | None:
     return matrix, distinct(names or range(size))
 
 
-def _matrix(cells: Cells, request: Request) -> DataTable:
+def _matrix(cells: Cells, request: ReadOptions) -> DataTable:
     if (found := _square(cells)) is None:
         raise ValueError(
             f"a covariance must be a symmetric matrix of numbers, and these {len(cells.values):,} "

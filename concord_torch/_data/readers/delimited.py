@@ -11,7 +11,7 @@ import numpy as np
 from . import numbers, structure
 from .cells import Cells
 from .numbers import GAP, WORD
-from .request import Request
+from .options import ReadOptions
 from .structure import Structure
 from .text import Records, is_marked
 
@@ -21,12 +21,12 @@ SWAP_MARKS = str.maketrans(".,", ",.")
 JUDGED_CELLS = 500
 
 
-def read(records: Records, request: Request) -> Cells:
+def read(records: Records, request: ReadOptions) -> Cells:
     found = structure.find(records, request)
     return _cells(records, found, request)
 
 
-def read_plainly(records: Records, request: Request) -> Cells:
+def read_plainly(records: Records, request: ReadOptions) -> Cells:
     """The first record is the header, and all that are not comments follow it."""
     rows = [k for k in range(1, len(records)) if not is_marked(records.lines[k])]
     header = records.cells(0) if rows else []
@@ -37,7 +37,7 @@ def read_plainly(records: Records, request: Request) -> Cells:
     return _cells(records, found, replace(request, decimal=decimal))
 
 
-def _cells(records: Records, found: Structure, request: Request) -> Cells:
+def _cells(records: Records, found: Structure, request: ReadOptions) -> Cells:
     rows, header = found.rows, found.header
     if not rows:
         raise ValueError("it has a header and no data")

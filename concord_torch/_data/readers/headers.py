@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 from .numbers import is_text, looks_numeric
-from .request import Request
+from .options import ReadOptions
 from .roles import is_label_name
 
 MOSTLY = 0.75
@@ -45,7 +45,11 @@ def are_distinct(row: list[str], is_numeric: np.ndarray) -> bool:
 
 
 def is_header(
-    first: list[str], below: list[list[str]], is_numeric: np.ndarray, number: int, request: Request
+    first: list[str],
+    below: list[list[str]],
+    is_numeric: np.ndarray,
+    number: int,
+    request: ReadOptions,
 ) -> bool:
     """Of a first row that is mostly numbers. It raises if that cannot be told."""
     places = np.flatnonzero(is_numeric).tolist()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import Cells
-from .request import Request, listed
+from .options import ReadOptions, listed
 
 UNNAMED = re.compile(r"|unnamed:? ?\d+.*|\.\.\.1|__index_level_\d+__", re.IGNORECASE)
 ID_NAME = re.compile(r"(?i:(.*[\W_])?(ids?|index|idx)([\W_]?ref)?|id[\W_].*|#)|.*[a-z](ID|Id)")
@@ -42,7 +42,7 @@ def is_label_name(name: str) -> bool:
     return bool(ID_NAME.fullmatch(name) or LABEL_NAME.fullmatch(name))
 
 
-def assign(cells: Cells, request: Request, asked: set[int], excluded: set[int]) -> Roles:
+def assign(cells: Cells, request: ReadOptions, asked: set[int], excluded: set[int]) -> Roles:
     """``asked`` are the columns that the user said are data."""
     given = None if request.labels is None else place_of(cells, request.labels)
     head = cells.values[:: max(1, len(cells.values) // JUDGED_ROWS)]
@@ -87,7 +87,7 @@ def place_of(cells: Cells, name: str) -> int:
 
 class _Judge:
     def __init__(
-        self, cells: Cells, head: np.ndarray, left: list[int], first: int, request: Request
+        self, cells: Cells, head: np.ndarray, left: list[int], first: int, request: ReadOptions
     ) -> None:
         self.cells, self.head, self.left = cells, head, left
         self.first, self.request = first, request

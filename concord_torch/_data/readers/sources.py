@@ -12,10 +12,10 @@ from ..._results.data_table import DataTable
 from . import delimited, text, typed, workbook
 from .arrange import arrange
 from .cells import Cells
-from .request import Request
+from .options import ReadOptions
 
 
-def read_data(path: Path, request: Request) -> DataTable:
+def read_data(path: Path, request: ReadOptions) -> DataTable:
     try:
         table = read_any(path, request)
         if table.shape[0] < 2 or not table.shape[1]:
@@ -31,7 +31,7 @@ def read_data(path: Path, request: Request) -> DataTable:
 
 def read_sample_sheet(path: Path) -> DataTable:
     """A table of covariates, which may have no numbers at all. Its labels are not one of them."""
-    request = Request(impute=True, covariance=False, is_sample_sheet=True)
+    request = ReadOptions(impute=True, covariance=False, is_sample_sheet=True)
     try:
         table = read_any(path, request)
     except (ValueError, TypeError) as error:
@@ -43,7 +43,7 @@ def read_sample_sheet(path: Path) -> DataTable:
     return replace(table, annotations=own)
 
 
-def read_any(path: Path, request: Request) -> DataTable:
+def read_any(path: Path, request: ReadOptions) -> DataTable:
     content = _content(path)
     if content.startswith(b"\x89HDF"):
         return _anndata(content, request)
@@ -63,7 +63,7 @@ def _content(path: Path) -> bytes:
         raise ValueError(f"the gzip data is truncated or damaged ({error})") from error
 
 
-def _binary(content: bytes, path: Path, request: Request) -> Cells | None:
+def _binary(content: bytes, path: Path, request: ReadOptions) -> Cells | None:
     if path.suffix.lower() in (".pt", ".pth") and not content.startswith(b"\x93NUMPY"):
         return typed.from_torch(content)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -75,11 +75,11 @@ def _binary(content: bytes, path: Path, request: Request) -> Cells | None:
     return typed.from_numpy(content) if content.startswith(b"\x93NUMPY") else None
 
 
-def _of_records(records: text.Records, request: Request) -> Cells:
+def _of_records(records: text.Records, request: ReadOptions) -> Cells:
     return (delimited.read_plainly if request.is_sample_sheet else delimited.read)(records, request)
 
 
-def _anndata(content: bytes, request: Request) -> DataTable:
+def _anndata(content: bytes, request: ReadOptions) -> DataTable:
     if request.variables_in_rows:
         raise ValueError("AnnData says itself which axis is which; leave out --variables-in-rows")
     cells, obs = typed.from_anndata(content)

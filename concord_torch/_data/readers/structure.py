@@ -10,7 +10,7 @@ import numpy as np
 
 from . import headers
 from .numbers import GAP, NUMBER, WORD
-from .request import Request
+from .options import ReadOptions
 from .text import Records, is_marked
 
 SUMMARY_LABEL = re.compile(r"(grand )?totals?:?|sum|mean|average|__[a-z_]+", re.IGNORECASE)
@@ -27,7 +27,7 @@ class Structure(NamedTuple):
     described: int
 
 
-def find(records: Records, request: Request) -> Structure:
+def find(records: Records, request: ReadOptions) -> Structure:
     marked = {k for k, line in enumerate(records.lines) if is_marked(line)}
     sample = _sample(records, marked)
     if not sample:
@@ -147,7 +147,7 @@ class _Layout:
         return solid, [k for k in commented if self._is_commented_heading(k)]
 
     def with_numeric_header(
-        self, start: int, heading: list[int], request: Request
+        self, start: int, heading: list[int], request: ReadOptions
     ) -> tuple[int, list[int]]:
         """A first row of numbers may be names, such as years or stock codes."""
         rows = [self.padded(k) for k in range(start, min(start + 4, len(self.records)))]

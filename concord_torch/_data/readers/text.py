@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 
 from .numbers import kinds_of, looks_numeric
-from .request import Request
+from .options import ReadOptions
 
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -73,7 +73,7 @@ def is_marked(line: str) -> bool:
     return bool(MARK.match(line))
 
 
-def read_records(lines: list[str], request: Request) -> Records:
+def read_records(lines: list[str], request: ReadOptions) -> Records:
     lines[: request.skip_rows] = [""] * len(lines[: request.skip_rows])
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
         request.delimiter or "", request.delimiter
@@ -88,12 +88,12 @@ def read_records(lines: list[str], request: Request) -> Records:
     return Records(lines, delimiter)
 
 
-def decoded(content: bytes, request: Request) -> str:
+def decoded(content: bytes, request: ReadOptions) -> str:
     text = _decode(content, request)
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def _decode(content: bytes, request: Request) -> str:
+def _decode(content: bytes, request: ReadOptions) -> str:
     head = content[:400]
     encoding = request.encoding or next(
         (name for mark, name in BYTE_ORDER_MARKS if head.startswith(mark)), None

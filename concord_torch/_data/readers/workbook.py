@@ -6,11 +6,11 @@ import io
 from typing import Any
 
 from ..._base.runtime.extras import import_optional
-from .request import Request, listed
+from .options import ReadOptions, listed
 from .text import Records
 
 
-def read_records(content: bytes, request: Request) -> Records:
+def read_records(content: bytes, request: ReadOptions) -> Records:
     calamine = import_optional("python_calamine", "excel")
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -24,7 +24,7 @@ def read_records(content: bytes, request: Request) -> Records:
     return Records(lines, "\t")
 
 
-def _sheet(book: Any, request: Request) -> list[list[object]]:
+def _sheet(book: Any, request: ReadOptions) -> list[list[object]]:
     def rows_of(name: str) -> list[list[object]]:
         return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
 

@@ -21,7 +21,7 @@ from ..._kernels.operands import Shortlists
 from ..._kernels.plain import keep_best
 from ..problem.forms import Form
 from ..problem.problem import Problem
-from ..problem.scan import Findings, Request, Scanner, Tiles
+from ..problem.scan import Findings, Scanner, ScanRequest, Tiles
 from .fingerprint import same_sketch, sketch
 
 T = TypeVar("T")
@@ -88,7 +88,9 @@ class SharedScanner(Scanner):
         super().__init__()
         self._group, self._rank, self._size = group, dist.get_rank(group), group.size()
 
-    def scan(self, problem: Problem, omega: Symmetric, state: Tensor, request: Request) -> Findings:
+    def scan(
+        self, problem: Problem, omega: Symmetric, state: Tensor, request: ScanRequest
+    ) -> Findings:
         if not _is_identical(self._group, omega.values):
             raise RuntimeError(
                 "the ranks computed different iterates, so their scans cannot be joined. Give them "

@@ -23,7 +23,7 @@ from ..options import Options
 from ..parts import Job
 from ..problem.edge_cost import EdgeCost
 from ..problem.problem import Problem
-from ..problem.scan import Request, Scanner
+from ..problem.scan import Scanner, ScanRequest
 from .checkpoint import Checkpoint
 from .dataset import Dataset
 from .distributed import SharedScanner, is_leader
@@ -71,7 +71,7 @@ class Fitter:
             is_streamed = self.scanner.can_stream(problem, len(omega.pattern))
             state = omega.values[:0] if is_streamed else form.backend.multiply(form.rows, omega)
             return float(
-                self.scanner.scan(problem, omega, state, Request(SHORTLIST, 1.0)).excess.max()
+                self.scanner.scan(problem, omega, state, ScanRequest(SHORTLIST, 1.0)).excess.max()
             )
 
     def solve(

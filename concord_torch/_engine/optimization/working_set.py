@@ -11,7 +11,7 @@ from ..._base.sparse import Pattern, Symmetric
 from ..._kernels.backend import Backend, Evaluation
 from ..._kernels.operands import DiagonalKind, Progress, Task
 from ..problem.problem import Problem
-from ..problem.scan import Findings, Request
+from ..problem.scan import Findings, ScanRequest
 from . import dense, safeguards
 from .solution import Round, Scope, Settings, Solution
 
@@ -98,7 +98,7 @@ def _scan(problem: Problem, omega: Symmetric, point: Evaluation, settings: Setti
     # Longer shortlists for denser graphs, so that the number of scans grows only as a logarithm.
     length = min(max(SHORTLIST, len(omega.pattern) // form.nodes), 256)
     return settings.scanner.scan(
-        problem, omega, point.state, Request(length, _reach(problem, settings))
+        problem, omega, point.state, ScanRequest(length, _reach(problem, settings))
     )
 
 

@@ -30,7 +30,7 @@ class Findings(NamedTuple):
     violators: int  # roughly how many of the pairs exceed lam
 
 
-class Request(NamedTuple):
+class ScanRequest(NamedTuple):
     length: int  # of each node's shortlist
     reach: float  # pairs with |G_ij| above this share of lam are wanted
 
@@ -114,7 +114,9 @@ class Scanner:
             and penalty.uniform_lam is not None
         )
 
-    def scan(self, problem: Problem, omega: Symmetric, state: Tensor, request: Request) -> Findings:
+    def scan(
+        self, problem: Problem, omega: Symmetric, state: Tensor, request: ScanRequest
+    ) -> Findings:
         """``state`` is Ω times the basis, or as ``evaluate`` left it."""
         form, lam = problem.form, problem.penalty.lam
         if not len(state):
@@ -137,7 +139,9 @@ class Scanner:
         is_wanted = offers.excess >= (request.reach - 1) * lam - offers.error
         return Findings(offers.pairs(is_wanted), excess, offers.violators())
 
-    def _rescan(self, view: _View, survey: Survey, lam: float, request: Request) -> Findings | None:
+    def _rescan(
+        self, view: _View, survey: Survey, lam: float, request: ScanRequest
+    ) -> Findings | None:
         """Scan only the tiles that the survey cannot vouch for. None if they are too many."""
         form, drift = survey.form, survey.drift(view.state)
         risk, order = survey.risk(drift).sort(descending=True, stable=True)
@@ -161,7 +165,7 @@ class Scanner:
             max(found.violators, offers.violators()),
         )
 
-    def _offers(self, view: _View, tiles: Tiles, request: Request) -> tuple[_Offers, Tensor]:
+    def _offers(self, view: _View, tiles: Tiles, request: ScanRequest) -> tuple[_Offers, Tensor]:
         """The shortlists, and each problem's exact excess.
 
         The tiles are computed in float32 if that is faster. The pairs that its rounding could
@@ -181,7 +185,7 @@ class Scanner:
         return offers, _worst(offers, form)
 
     def _shortlist(
-        self, view: _View, gradient: Gradient, tiles: Tiles, request: Request
+        self, view: _View, gradient: Gradient, tiles: Tiles, request: ScanRequest
     ) -> _Offers:
         form, lam = view.problem.form, view.problem.penalty.lam
         # The kernel has one floor for all pairs, so a matrix lam is taken off the tiles first.
@@ -208,7 +212,7 @@ class Scanner:
         return _Offers((scores.to(form.dtype) - zero) / 2, partners, gradient.error / 2)
 
 
-def _streamed(form: Form, omega: Symmetric, lam: float, request: Request) -> Findings:
+def _streamed(form: Form, omega: Symmetric, lam: float, request: ScanRequest) -> Findings:
     limits = torch.finfo(form.dtype)
     floor = min(max(2 * request.reach * lam, limits.tiny), limits.max)
     scores = form.stacked.new_full((form.p, request.length), floor)

@@ -15,7 +15,7 @@ from ..optimization import dense, safeguards
 from ..optimization.solution import Round, Settings, Solution
 from ..optimization.working_set import LOOSENESS, SHORTLIST, precision_diagonal
 from ..problem.problem import Problem
-from ..problem.scan import Request
+from ..problem.scan import ScanRequest
 
 
 class _Point(NamedTuple):
@@ -44,7 +44,7 @@ def solve(problem: Problem, fuse: float, settings: Settings) -> tuple[Solution, 
         omega = point.blocks.stacked(point.values)
         safeguards.check_not_diverging(problem, omega, evaluation, settings.tol)
         # A block of zeros can only move if some condition would move it alone.
-        request = Request(min(max(SHORTLIST, 2 * len(pattern) // p), 256), 1.0)
+        request = ScanRequest(min(max(SHORTLIST, 2 * len(pattern) // p), 256), 1.0)
         found = settings.scanner.scan(problem, omega, evaluation.state, request)
         outside = float(found.excess.max())
         kkt = max(point.residual, outside)

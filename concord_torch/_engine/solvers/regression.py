@@ -25,7 +25,7 @@ STEPS_PER_SOLVE, MOST_STEPS = 2, 400
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class PenalisedRegression:
     """The rows of ``columns``, and the response, have length 1 or 0."""
 
     columns: Tensor

@@ -36,7 +36,7 @@ KEYWORDS = {
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     variables_in_rows: bool = False
     columns: list[str] | None = None
     exclude: list[str] = field(default_factory=list)
