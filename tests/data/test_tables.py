@@ -219,7 +219,7 @@ def test_following_either_advice_works(file, capsys, kind):
 
 
 def test_python_is_told_keywords(file):
-    with pytest.raises(ValueError, match="pass labels='tube' or keep='tube'"):
+    with pytest.raises(ValueError, match='pass labels="tube" or keep="tube"'):
         ct.read_table(file(AMBIGUOUS["codes"][0]))
     assert ct.read_table(file(AMBIGUOUS["codes"][0]), labels="tube").row_names == CODES.tolist()
 
@@ -244,12 +244,14 @@ def test_one_stray_word_is_an_error_until_excluded(file, in_rows, row):
     assert ct.read_table(path, variables_in_rows=in_rows, exclude="EGFR").shape == (1200, 5)
 
 
-def test_gaps_and_columns_that_start_late(file):
+def test_missing_values_and_columns_that_start_late(file):
     frame = pd.concat([REAL] * 100, ignore_index=True)
     frame = frame.mask(np.random.default_rng(0).random(frame.shape) < 0.1).assign(late=np.nan)
     frame.loc[1001, "late"] = 1.5
-    for gap in "", "NA", "?":
-        content = csv(frame.assign(remark=np.where(frame.index == 2001, "redo", "")), na_rep=gap)
+    for spelling in "", "NA", "?":
+        content = csv(
+            frame.assign(remark=np.where(frame.index == 2001, "redo", "")), na_rep=spelling
+        )
         assert_is(ct.read_table(file(content), impute=True), frame)
 
 
@@ -270,7 +272,7 @@ def test_workbooks(tmp_path, name):
     with pd.ExcelWriter(tmp_path / name) as book:
         COUNTS.to_excel(book, sheet_name="counts", index=False)
         REAL.astype(object).mask(REAL.MYC[5] == REAL, "?!").to_excel(book, sheet_name="real")
-    with pytest.raises(ValueError, match="'counts', 'real'; pass sheet='counts'"):
+    with pytest.raises(ValueError, match="'counts', 'real'; pass sheet=.counts"):
         ct.read_table(tmp_path / name)
     assert_is(ct.read_table(tmp_path / name, sheet="counts"), COUNTS)
     with pytest.raises(ValueError, match="row 7, column 'MYC'"):

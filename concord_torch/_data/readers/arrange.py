@@ -1,4 +1,4 @@
-"""From a file's cells to samples by variables, or to the cell that is in the way."""
+"""Arranges a file's cells as samples by variables, and reports the first unusable cell."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from ..._base.runtime.diagnostics import Name
+from ..._base.runtime.spelling import either, option
 from ..._results.data_table import DataTable
 from ..validation.sources import is_symmetric
 from . import numbers, roles
@@ -26,128 +27,139 @@ UNCOUNTED = re.compile(r"N_(unmapped|multimapping|noFeature|ambiguous)")  # STAR
 Annotations = dict[Name, list[str | float | None]]
 
 
-class _Choice(NamedTuple):
+class _Selection(NamedTuple):
     rows: list[int] | None  # of the file; None is all
-    places: list[int]
+    indices: list[int]
     names: list[Name]
     row_names: list[Name] | None
     annotations: Annotations
 
 
-def arrange(cells: Cells, request: ReadOptions) -> DataTable:
-    if request.covariance:
-        return _matrix(cells, request)
-    if request.covariance is None and _square(cells) is not None:
+def arrange(cells: Cells, options: ReadOptions) -> DataTable:
+    if options.covariance:
+        return _matrix(cells, options)
+    if options.covariance is None and _square(cells) is not None:
+        advice = either(
+            "covariance=True, and give the result to covariance=", "--covariance --n-samples N"
+        )
         raise ValueError(
             "it is a symmetric matrix, such as one of correlations, and not a table of samples. "
-            "Pass --covariance --n-samples N (or --no-covariance, if its rows are samples)"
+            f"Pass {advice} (or {option('covariance', False)}, if its rows are samples)"
         )
-    choice = (_by_row if request.variables_in_rows else _by_column)(cells, request)
-    values = cells.values if choice.rows is None else cells.values[choice.rows]
-    places = choice.places
-    is_run = bool(places) and places == list(range(places[0], places[-1] + 1))
-    values = values[:, places[0] : places[-1] + 1] if is_run else values.take(places, axis=1)
-    _check(values, cells, choice.rows or range(len(values)), places, request.impute)
+    selection = (_by_row if options.variables_in_rows else _by_column)(cells, options)
+    values = cells.values if selection.rows is None else cells.values[selection.rows]
+    indices = selection.indices
+    is_run = bool(indices) and indices == list(range(indices[0], indices[-1] + 1))
+    values = values[:, indices[0] : indices[-1] + 1] if is_run else values.take(indices, axis=1)
+    _check(values, cells, selection.rows or range(len(values)), indices, options.impute)
     tensor = torch.from_numpy(values)
-    tensor = tensor.T if request.variables_in_rows else tensor
-    return DataTable(tensor, choice.names, choice.row_names, choice.annotations)
+    tensor = tensor.T if options.variables_in_rows else tensor
+    return DataTable(tensor, selection.names, selection.row_names, selection.annotations)
 
 
-def _by_column(cells: Cells, request: ReadOptions) -> _Choice:
+def _by_column(cells: Cells, options: ReadOptions) -> _Selection:
     header = cells.header or []
-    named = {name: place for place, name in reversed(list(enumerate(header))) if name}
-    asked = {named[name] for name in request.columns or () if name in named}
-    excluded = {named[name] for name in request.exclude if name in named}
-    asked |= {roles.place_of(cells, name) for name in request.keep}
-    found = roles.assign(cells, request, asked - excluded, excluded)
+    named = {name: index for index, name in reversed(list(enumerate(header))) if name}
+    asked = {named[name] for name in options.columns or () if name in named}
+    excluded = {named[name] for name in options.exclude if name in named}
+    asked |= {roles.index_of(cells, name) for name in options.keep}
+    found = roles.assign(cells, options, asked - excluded, excluded)
     if found.label is not None and FEATURE_NAME.fullmatch(cells.name(found.label)):
-        request.note(
+        options.note(
             f"each row is taken as a sample; if each {cells.title(found.label)} is a variable, "
-            "pass --variables-in-rows"
+            f"pass {option('variables_in_rows', True)}"
         )
-    names = distinct([cells.name(place) or k for k, place in enumerate(found.data)])
-    chosen = _chosen(names, request.columns, request.exclude, named)
+    names = distinct([cells.name(index) or k for k, index in enumerate(found.data)])
+    chosen = _chosen(names, options.columns, options.exclude, named)
     row_names = None if found.label is None else _labels(cells, found.label)
     annotations: Annotations = {
         cells.name(k) or str(k + 1): _annotation(cells, k) for k in found.others
     }
     if found.label is not None and cells.name(found.label):
         annotations[cells.name(found.label)] = _annotation(cells, found.label)
-    places = [found.data[k] for k in chosen]
-    return _Choice(None, places, [names[k] for k in chosen], row_names, annotations)
+    indices = [found.data[k] for k in chosen]
+    return _Selection(None, indices, [names[k] for k in chosen], row_names, annotations)
 
 
-def _by_row(cells: Cells, request: ReadOptions) -> _Choice:
+def _by_row(cells: Cells, options: ReadOptions) -> _Selection:
     """``--columns`` and ``--exclude`` name variables, or else columns of the file."""
-    named = {name: place for place, name in enumerate(cells.header or ()) if name}
+    named = {name: index for index, name in enumerate(cells.header or ()) if name}
     named |= {f"#{name}": 0 for name in (cells.header or ())[:1]}
-    hopefuls = set[str]()  # the variables' names, if these turn out to be they
-    if request.columns or request.exclude:
-        place = roles.place_of(cells, request.labels) if request.labels else 0
-        hopefuls = set(cells.column(place)) if place in cells.texts or request.labels else set()
-    wanted = [name for name in request.columns or () if name in named and name not in hopefuls]
-    excluded = {named[name] for name in request.exclude if name in named and name not in hopefuls}
+    variable_names = set[str]()  # the cells of the column that probably names the variables
+    if options.columns or options.exclude:
+        index = roles.index_of(cells, options.labels) if options.labels else 0
+        variable_names = (
+            set(cells.column(index)) if index in cells.texts or options.labels else set()
+        )
+    wanted = [
+        name for name in options.columns or () if name in named and name not in variable_names
+    ]
+    excluded = {
+        named[name] for name in options.exclude if name in named and name not in variable_names
+    }
     asked = {named[name] for name in wanted} - set(cells.texts) - {0}
     if wanted:
         excluded |= set(range(cells.width)) - {named[name] for name in wanted} - {0}
-    asked |= {roles.place_of(cells, name) for name in request.keep}
-    found = roles.assign(cells, request, asked - excluded, excluded)
-    places = [k for k in found.data if not wanted or cells.name(k) in wanted]
+    asked |= {roles.index_of(cells, name) for name in options.keep}
+    found = roles.assign(cells, options, asked - excluded, excluded)
+    indices = [k for k in found.data if not wanted or cells.name(k) in wanted]
     labels = [] if found.label is None else cells.column(found.label)
     names = distinct([labels and labels[k] or k for k in range(len(cells.values))])
-    variables = [name for name in request.columns or () if name not in wanted] or None
-    rows = _chosen(names, variables, request.exclude, named)
+    variables = [name for name in options.columns or () if name not in wanted] or None
+    rows = _chosen(names, variables, options.exclude, named)
     annotations: Annotations = {
-        name: _cells_as_values([row[k] for k in places], cells.decimal)
+        name: _cells_as_values([row[k] for k in indices], cells.decimal)
         for name, row in cells.above.items()
-        if name and any(row[k] for k in places)
+        if name and any(row[k] for k in indices)
     }
-    suspects = np.flatnonzero(~np.isfinite(cells.values[:, places[0] if places else 0])).tolist()
-    aside = {k for k in suspects if not np.isfinite(cells.values[k, places]).any()}
+    suspects = np.flatnonzero(~np.isfinite(cells.values[:, indices[0] if indices else 0])).tolist()
+    aside = {k for k in suspects if not np.isfinite(cells.values[k, indices]).any()}
     aside |= {k for k, name in enumerate(names[:4]) if UNCOUNTED.fullmatch(str(name))}
-    aside = aside & set(rows) if variables is None and len(places) > 2 else set()
+    aside = aside & set(rows) if variables is None and len(indices) > 2 else set()
     if aside:
         titles = listed([repr(names[k]) for k in sorted(aside)])
-        request.note(f"set aside as not data: the row{'s' * (len(aside) > 1)} {titles}")
-    for k in (k for k, name in enumerate(names) if k in aside or str(name) in request.exclude):
-        written = [cells.written(k, place) for place in places]
+        options.note(f"set aside as not data: the row{'s' * (len(aside) > 1)} {titles}")
+    for k in (k for k, name in enumerate(names) if k in aside or str(name) in options.exclude):
+        written = [cells.written(k, index) for index in indices]
         annotations[names[k]] = _cells_as_values(written, cells.decimal)
     rows = [k for k in rows if k not in aside]
-    samples: list[Name] | None = [cells.name(k) for k in places] if cells.header else None
+    samples: list[Name] | None = [cells.name(k) for k in indices] if cells.header else None
     is_all = rows == list(range(len(names)))
-    return _Choice(None if is_all else rows, places, [names[k] for k in rows], samples, annotations)
+    return _Selection(
+        None if is_all else rows, indices, [names[k] for k in rows], samples, annotations
+    )
 
 
 def _chosen(
     names: Sequence[Name], columns: list[str] | None, exclude: list[str], others: dict[str, int]
 ) -> list[int]:
-    """The places of the variables to use. Naming one of the others in --exclude does no harm."""
+    """The indices of the variables to use. ``exclude`` may also name one of ``others``."""
     if columns is None and not exclude:
         return list(range(len(names)))
-    places, unwanted = {str(name): place for place, name in enumerate(names)}, set(exclude)
+    indices, unwanted = {str(name): index for index, name in enumerate(names)}, set(exclude)
     for name in (*(columns or ()), *exclude):
-        if name not in places and not (name in others and name in unwanted):
-            close = difflib.get_close_matches(name, places, n=3) or list(places)[:5]
+        if name not in indices and not (name in others and name in unwanted):
+            close = difflib.get_close_matches(name, indices, n=3) or list(indices)[:5]
             raise ValueError(
                 f"there is no variable {name!r}; there are {listed(list(map(repr, close)))}"
             )
-    wanted = dict.fromkeys(places if columns is None else columns)
-    return [places[name] for name in wanted if name not in unwanted]
+    wanted = dict.fromkeys(indices if columns is None else columns)
+    return [indices[name] for name in wanted if name not in unwanted]
 
 
-def _labels(cells: Cells, place: int) -> list[Name]:
-    if place in cells.texts:
-        return list(cells.texts[place])
-    column = cells.values[:, place].tolist()
+def _labels(cells: Cells, index: int) -> list[Name]:
+    if index in cells.texts:
+        return list(cells.texts[index])
+    column = cells.values[:, index].tolist()
     return [int(value) if value.is_integer() else f"{value:.15g}" for value in column]
 
 
-def _annotation(cells: Cells, place: int) -> list[str | float | None]:
-    if place in cells.texts:
-        return [None if cell.lower() in ("", "na", "nan") else cell for cell in cells.texts[place]]
-    if np.isinf(cells.values[:, place]).any():
-        return list(cells.column(place))
-    return [None if math.isnan(value) else value for value in cells.values[:, place].tolist()]
+def _annotation(cells: Cells, index: int) -> list[str | float | None]:
+    if index in cells.texts:
+        return [None if cell.lower() in ("", "na", "nan") else cell for cell in cells.texts[index]]
+    if np.isinf(cells.values[:, index]).any():
+        return list(cells.column(index))
+    return [None if math.isnan(value) else value for value in cells.values[:, index].tolist()]
 
 
 def _cells_as_values(cells: list[str], decimal: str) -> list[str | float | None]:
@@ -157,21 +169,26 @@ def _cells_as_values(cells: list[str], decimal: str) -> list[str | float | None]
 
 
 def _check(
-    values: np.ndarray, cells: Cells, rows: Sequence[int], places: list[int], impute: bool
+    values: np.ndarray, cells: Cells, rows: Sequence[int], indices: list[int], impute: bool
 ) -> None:
     is_bad = np.isinf(values) if impute else ~np.isfinite(values)
-    for k, place in enumerate(places):
-        if place in cells.texts:
-            is_bad[:, k] = [numbers.is_text(cells.texts[place][row]) for row in rows]
+    for k, index in enumerate(indices):
+        if index in cells.texts:
+            is_bad[:, k] = [numbers.is_text(cells.texts[index][row]) for row in rows]
     if not is_bad.any():
         return
-    is_word = is_bad & (np.isinf(values) | np.isin(places, list(cells.texts)))
+    is_word = is_bad & (np.isinf(values) | np.isin(indices, list(cells.texts)))
     at = divmod(int((is_word if is_word.any() else is_bad).argmax()), values.shape[1])
-    row, place = rows[at[0]], places[at[1]]
-    where = f"row {cells.row_numbers[row]}, column {cells.title(place)}"
+    row, index = rows[at[0]], indices[at[1]]
+    where = f"row {cells.row_numbers[row]}, column {cells.title(index)}"
     if not is_word.any():
-        raise ValueError(f"{where}: the value is missing; fill it in, or pass --impute")
-    cell, advice = cells.written(row, place), "mend it, or leave it out with --exclude"
+        raise ValueError(
+            f"{where}: the value is missing; fill it in, or pass {option('impute', True)}"
+        )
+    cell, advice = (
+        cells.written(row, index),
+        f"correct it, or leave it out with {option('exclude')}",
+    )
     if numbers.looks_numeric(cell) and not numbers.PATTERNS[cells.decimal].fullmatch(cell):
         advice = f"the decimal mark is {cells.decimal!r} elsewhere"
     raise ValueError(f"{where}: {cell[:40]!r} is not a finite number; {advice}")
@@ -182,14 +199,14 @@ def _square(cells: Cells) -> tuple[np.ndarray, list[Name]] | None:
     size = len(cells.values)
     if not 2 <= size <= cells.width <= size + 8:
         return None
-    places = [k for k in range(cells.width) if k not in cells.texts]
-    places = [k for k in places if cells.name(k) or not np.isnan(cells.values[:, k]).all()]
-    if len(places) not in (size, size + 1):
+    indices = [k for k in range(cells.width) if k not in cells.texts]
+    indices = [k for k in indices if cells.name(k) or not np.isnan(cells.values[:, k]).all()]
+    if len(indices) not in (size, size + 1):
         return None
-    label = places.pop(0) if len(places) > size else min(cells.texts, default=None)
+    label = indices.pop(0) if len(indices) > size else min(cells.texts, default=None)
     labels = None if label is None else cells.column(label)
-    names = [cells.name(k) for k in places] if cells.header else labels
-    matrix = cells.values[:, places]
+    names = [cells.name(k) for k in indices] if cells.header else labels
+    matrix = cells.values[:, indices]
     if labels and names and labels != names and sorted(labels) == sorted(set(names)):
         matrix = matrix[[labels.index(name) for name in names]]
     if np.isnan(matrix.diagonal()).all():  # papers leave out the ones
@@ -201,13 +218,13 @@ def _square(cells: Cells) -> tuple[np.ndarray, list[Name]] | None:
     return matrix, distinct(names or range(size))
 
 
-def _matrix(cells: Cells, request: ReadOptions) -> DataTable:
+def _matrix(cells: Cells, options: ReadOptions) -> DataTable:
     if (found := _square(cells)) is None:
         raise ValueError(
             f"a covariance must be a symmetric matrix of numbers, and these {len(cells.values):,} "
             "rows are not one; if they are samples, do not say that it is a covariance"
         )
     matrix, names = found
-    chosen = _chosen(names, request.columns, request.exclude, {})
+    chosen = _chosen(names, options.columns, options.exclude, {})
     names = [names[k] for k in chosen]
     return DataTable(torch.from_numpy(matrix[np.ix_(chosen, chosen)]), names, names, {})

@@ -10,11 +10,11 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A place is a column of the file, counted from 0."""
+    """Columns are indexed from 0, in the order of the file."""
 
     header: list[str] | None
     values: np.ndarray  # NaN where a value is missing, and infinite where a cell is no number
-    texts: dict[int, list[str]]  # the columns that were not read as numbers, by place
+    texts: dict[int, list[str]]  # the columns that were not read as numbers, by index
     row_numbers: Sequence[int]  # as the user counts them
     written: Callable[[int, int], str]  # a cell as it stands in the file
     above: dict[str, list[str]] = field(default_factory=dict)  # other rows that describe columns
@@ -27,11 +27,11 @@ class Cells:
     def width(self) -> int:
         return self.values.shape[1]
 
-    def name(self, place: int) -> str:
-        return self.header[place] if self.header else ""
+    def name(self, index: int) -> str:
+        return self.header[index] if self.header else ""
 
-    def title(self, place: int) -> str:
-        return repr(self.name(place)) if self.name(place) else str(place + 1)
+    def title(self, index: int) -> str:
+        return repr(self.name(index)) if self.name(index) else str(index + 1)
 
-    def column(self, place: int) -> list[str]:
-        return self.texts.get(place) or [self.written(k, place) for k in range(len(self.values))]
+    def column(self, index: int) -> list[str]:
+        return self.texts.get(index) or [self.written(k, index) for k in range(len(self.values))]

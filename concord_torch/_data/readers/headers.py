@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 
+from ..._base.runtime.spelling import option
 from .numbers import is_text, looks_numeric
 from .options import ReadOptions
 from .roles import is_label_name
@@ -21,27 +22,27 @@ def names(rows: list[list[str]], is_numeric: np.ndarray) -> tuple[list[str], lis
     and groups above it are left. If none does, as with a price for each of several tickers, rows
     are joined until they do.
     """
-    variety = [len({cell for cell in _own(row, is_numeric) if cell}) for row in rows]
+    variety = [len({cell for cell in _in_numeric_columns(row, is_numeric) if cell}) for row in rows]
     count = int(is_numeric.sum())
     for k, row in enumerate(rows):
         if variety[k] == count or (variety[k] >= MOSTLY * count and len(rows) == k + 1):
             return _with_label_names(row, rows, is_numeric), [k]
-        if variety[k] >= MOSTLY * count and all(_own(row, is_numeric)):
+        if variety[k] >= MOSTLY * count and all(_in_numeric_columns(row, is_numeric)):
             return _with_label_names(row, rows, is_numeric), [k]
     varied = [k for k in range(len(rows)) if variety[k] > 1]
     for last in range(2, len(varied) + 1):
         # A merged cell is saved as its first column, with the others empty.
-        spread = [list(itertools.accumulate(rows[k], _carried)) for k in varied[:last]]
+        spread = [list(itertools.accumulate(rows[k], _forward_fill)) for k in varied[:last]]
         joined = [" ".join(filter(None, parts)) for parts in zip(*spread)]
         if are_distinct(joined, is_numeric):
-            own = [name if numeric else "" for name, numeric in zip(joined, is_numeric)]
-            return _with_label_names(own, rows, is_numeric), varied[:last]
+            cells = [name if numeric else "" for name, numeric in zip(joined, is_numeric)]
+            return _with_label_names(cells, rows, is_numeric), varied[:last]
     best = int(np.argmax(variety))
     return list(rows[best]), [best]
 
 
 def are_distinct(row: list[str], is_numeric: np.ndarray) -> bool:
-    return len(set(_own(row, is_numeric))) == is_numeric.sum()
+    return len(set(_in_numeric_columns(row, is_numeric))) == is_numeric.sum()
 
 
 def is_header(
@@ -49,49 +50,51 @@ def is_header(
     below: list[list[str]],
     is_numeric: np.ndarray,
     number: int,
-    request: ReadOptions,
+    options: ReadOptions,
 ) -> bool:
-    """Of a first row that is mostly numbers. It raises if that cannot be told."""
-    places = np.flatnonzero(is_numeric).tolist()
-    words = [k for k in places if is_text(first[k])]
-    numbers = [k for k in places if looks_numeric(first[k])]
+    """Whether a first row of mostly numbers holds names. Raises if that is ambiguous."""
+    indices = np.flatnonzero(is_numeric).tolist()
+    words = [k for k in indices if is_text(first[k])]
+    numbers = [k for k in indices if looks_numeric(first[k])]
     are_whole = all(first[k].isdecimal() for k in numbers)
     if words and are_whole and (2 * len(words) >= len(numbers) or is_label_name(first[words[0]])):
         return True
-    counted = [cell for cell in _own(first, is_numeric) if cell]
+    counted = [cell for cell in _in_numeric_columns(first, is_numeric) if cell]
     is_count = any(counted == [str(k + s) for k in range(len(counted))] for s in (0, 1))
     corner = first[0]
     is_corner = bool(below) and all(row[0] and not is_label_name(row[0]) for row in below)
     is_corner = is_corner and not is_numeric[0] and (not corner or is_label_name(corner))
     if (is_count and len(counted) > 2) or (is_corner and len(set(counted)) == len(counted)):
-        request.note(f"row {number} is taken as the header; if it is data, pass --no-header")
+        options.note(
+            f"row {number} is taken as the header; if it is data, pass {option('header', False)}"
+        )
         return True
     is_odd = stands_out(first, below, is_numeric)
     if is_odd and (words or not corner):
         return True
-    if words or is_odd or _are_years(counted, below, is_numeric):
-        place = (words or numbers)[0]
+    if words or is_odd or _are_evenly_spaced(counted, below, is_numeric):
+        index = (words or numbers)[0]
         raise ValueError(
-            f"row {number}, column {place + 1}: {first[place]!r} could be a name or data; pass "
-            "--header or --no-header"
+            f"row {number}, column {index + 1}: {first[index]!r} could be a name or data; pass "
+            f"{option('header', True)} or {option('header', False)}"
         )
     return False
 
 
 def stands_out(first: list[str], below: list[list[str]], is_numeric: np.ndarray) -> bool:
-    """Distinct whole numbers, above rows that all have fractions."""
-    places = [k for k in np.flatnonzero(is_numeric) if looks_numeric(first[k])]
-    own = [first[k] for k in places]
-    are_names = len(set(own)) == len(own) > 1 and all(cell.isdecimal() for cell in own)
+    """Whether the row holds distinct integers, above rows that all have fractions."""
+    indices = [k for k in np.flatnonzero(is_numeric) if looks_numeric(first[k])]
+    cells = [first[k] for k in indices]
+    are_names = len(set(cells)) == len(cells) > 1 and all(cell.isdecimal() for cell in cells)
     return (
         are_names
         and bool(below)
-        and all(any(re.search("[.,]", row[k]) for k in places) for row in below)
+        and all(any(re.search("[.,]", row[k]) for k in indices) for row in below)
     )
 
 
-def _are_years(cells: list[str], below: list[list[str]], is_numeric: np.ndarray) -> bool:
-    """Or other numbers that rise in equal steps, where the rows below do not."""
+def _are_evenly_spaced(cells: list[str], below: list[list[str]], is_numeric: np.ndarray) -> bool:
+    """Whether the cells rise in equal steps, as years do, and the rows below do not."""
 
     def is_even(row: list[str]) -> bool:
         is_whole = len(row) > 3 and all(cell.isdecimal() for cell in row)
@@ -99,20 +102,24 @@ def _are_years(cells: list[str], below: list[list[str]], is_numeric: np.ndarray)
         return len(steps) == 1 and min(steps) > 0
 
     is_large = bool(cells) and (len(cells) > 5 or len(cells[0]) > 2)
-    return is_large and is_even(cells) and not any(is_even(_own(r, is_numeric)) for r in below)
+    return (
+        is_large
+        and is_even(cells)
+        and not any(is_even(_in_numeric_columns(r, is_numeric)) for r in below)
+    )
 
 
-def _carried(earlier: str, cell: str) -> str:
+def _forward_fill(earlier: str, cell: str) -> str:
     return cell or earlier
 
 
-def _own(row: list[str], is_numeric: np.ndarray) -> list[str]:
+def _in_numeric_columns(row: list[str], is_numeric: np.ndarray) -> list[str]:
     return list(itertools.compress(row, is_numeric.tolist()))
 
 
 def _with_label_names(row: list[str], rows: list[list[str]], is_numeric: np.ndarray) -> list[str]:
     """A label column's name may stand in another row than the others' do."""
-    if not any(_own(rows[-1], is_numeric)):  # pandas gives it a row of its own
+    if not any(_in_numeric_columns(rows[-1], is_numeric)):  # pandas gives it a row of its cells
         row = [last or name for name, last in zip(row, rows[-1])]
     return [
         name or ("" if is_numeric[k] else next((one[k] for one in rows[::-1] if one[k]), ""))

@@ -8,8 +8,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-MISSING = frozenset(("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "?", ".", "-"))
-GAP, NUMBER, WORD = range(3)
+from ..._base.runtime.spelling import option
+
+MISSING_SPELLINGS = frozenset(
+    ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "?", ".", "-")
+)
+MISSING, NUMBER, WORD = range(3)
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -24,7 +28,7 @@ EITHER = re.compile("|".join(pattern.pattern for pattern in PATTERNS.values()))
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return cell.lower() in MISSING_SPELLINGS
 
 
 def looks_numeric(cell: str) -> bool:
@@ -37,7 +41,10 @@ def is_text(cell: str) -> bool:
 
 def kinds_of(cells: Iterable[str]) -> np.ndarray:
     is_number = EITHER.fullmatch
-    kinds = [NUMBER if is_number(c) else GAP if c.lower() in MISSING else WORD for c in cells]
+    kinds = [
+        NUMBER if is_number(c) else MISSING if c.lower() in MISSING_SPELLINGS else WORD
+        for c in cells
+    ]
     return np.array(kinds, dtype=np.int8)
 
 
@@ -50,7 +57,7 @@ def parse(cell: str, decimal: str) -> float:
 
 
 def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
-    """From (where, cell) pairs. A cell such as 1,234 could be read either way, and has no vote."""
+    """The mark that most (location, cell) pairs use. A cell such as 1,234 fits both."""
     votes, undecided = {".": 0, ",": 0}, None
     for where, cell in cells:
         marks = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(cell)]
@@ -63,6 +70,6 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
     if undecided and not any(votes.values()):
         raise ValueError(
             "{}: {!r} could have a decimal mark or a thousands separator; ".format(*undecided)
-            + "pass --decimal . or --decimal ,"
+            + f"pass {option('decimal', '.')} or {option('decimal', ',')}"
         )
     return max(votes, key=lambda mark: votes[mark])

@@ -1,38 +1,12 @@
-"""How the user asked for a file to be read, and how to speak to them about it."""
+"""The options for reading a file, and helpers for the reader's messages."""
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..._base.runtime.diagnostics import Name, warn
-
-# Messages name the command's flags. A caller in Python is told these instead.
-KEYWORDS = {
-    "--covariance --n-samples N": "covariance=True, and give the result to covariance=",
-    "--no-covariance": "covariance=False",
-    "--no-header": "header=False",
-    "--header": "header=True",
-    "--impute": "impute=True",
-    "--variables-in-rows": "variables_in_rows=True",
-    "--decimal .": 'decimal="."',
-    "--decimal ,": 'decimal=","',
-    **{
-        f"--{name}": f"{name.replace('-', '_')}="
-        for name in [
-            "columns",
-            "delimiter",
-            "encoding",
-            "exclude",
-            "keep",
-            "labels",
-            "sheet",
-            "skip-rows",
-        ]
-    },
-}
 
 
 @dataclass(frozen=True)
@@ -50,19 +24,11 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    in_python: bool = False
     is_sample_sheet: bool = False  # its text is wanted too, so nothing is said to be set aside
-
-    def phrased(self, message: str) -> str:
-        if not self.in_python:
-            return message
-        flags = "|".join(map(re.escape, KEYWORDS))
-        message = re.sub(flags, lambda flag: KEYWORDS[flag[0]], message)
-        return message.replace("= '", "='").replace('= "', '="')
 
     def note(self, message: str) -> None:
         if not self.is_sample_sheet:
-            warn(self.phrased(message))
+            warn(message)
 
 
 def listed(items: Sequence[object], most: int = 6) -> str:
@@ -71,7 +37,7 @@ def listed(items: Sequence[object], most: int = 6) -> str:
 
 
 def distinct(names: Sequence[Name]) -> list[Name]:
-    """An edge list could not tell two variables of one name apart."""
+    """Number repeated names, which an edge list could not tell apart."""
     taken, result, counts = set(names), [], Counter[Name]()
     if len(taken) == len(names):
         return list(names)

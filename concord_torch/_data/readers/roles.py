@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.runtime.spelling import option
 from .cells import Cells
 from .options import ReadOptions, listed
 
@@ -19,7 +20,7 @@ LABEL_NAME = re.compile(
     r"|variable|ticker|symbol|code|key|no|nr|num|number)[\W_]?(id|no|nr|num|number|name|code)?\.?",
     re.IGNORECASE,
 )
-CLOCK_NAME = re.compile(
+TIME_NAME = re.compile(
     r"date|time|datetime|timestamp|year|month|week|day|period|epoch|step|frame|t", re.IGNORECASE
 )
 ANNOTATION_NAME = re.compile(
@@ -29,7 +30,7 @@ ANNOTATION_NAME = re.compile(
     r"|log2?[\W_]?(fc|foldchange)|p[\W_]?(val|value|adj)|fdr|q[\W_]?value|gweight|m/?z|rt",
     re.IGNORECASE,
 )
-JUDGED_ROWS = 2000
+SAMPLED_ROWS = 2000
 
 
 class Roles(NamedTuple):
@@ -42,164 +43,178 @@ def is_label_name(name: str) -> bool:
     return bool(ID_NAME.fullmatch(name) or LABEL_NAME.fullmatch(name))
 
 
-def assign(cells: Cells, request: ReadOptions, asked: set[int], excluded: set[int]) -> Roles:
+def assign(cells: Cells, options: ReadOptions, asked: set[int], excluded: set[int]) -> Roles:
     """``asked`` are the columns that the user said are data."""
-    given = None if request.labels is None else place_of(cells, request.labels)
-    head = cells.values[:: max(1, len(cells.values) // JUDGED_ROWS)]
-    unseen = np.flatnonzero(np.isnan(head).all(axis=0)).tolist()
+    given = None if options.labels is None else index_of(cells, options.labels)
+    sample = cells.values[:: max(1, len(cells.values) // SAMPLED_ROWS)]
+    unseen = np.flatnonzero(np.isnan(sample).all(axis=0)).tolist()
     blank = [k for k in unseen if k not in cells.texts and np.isnan(cells.values[:, k]).all()]
     empty = [k for k in blank if k not in asked]
     aside = {*cells.texts, *range(cells.described), *([] if given is None else [given])} - asked
-    left = sorted(set(range(cells.width)) - aside - set(empty) - excluded)
+    remaining = sorted(set(range(cells.width)) - aside - set(empty) - excluded)
     first = min(set(range(cells.width)) - set(empty), default=0)
-    judge = _Judge(cells, head, left, first if given is None else -1, request)
-    aside |= {k for k in judge.suspects() if k not in asked and judge.is_no_data(k)}
+    classifier = _Classifier(cells, sample, remaining, first if given is None else -1, options)
+    aside |= {k for k in classifier.candidates() if k not in asked and classifier.is_no_data(k)}
     label = given if given is not None else first if first in aside | excluded else None
-    if given is None and first in excluded and not judge.could_label(first):
+    if given is None and first in excluded and not classifier.could_label(first):
         label = None
-    if label is None and request.variables_in_rows:
+    if label is None and options.variables_in_rows:
         label = next((k for k in sorted(aside) if is_label_name(cells.name(k))), None)
     shown = sorted(aside - excluded - {label})
     rows = cells.rows_aside
     parts = [f"row{'s' * (len(rows) > 1)} {listed(rows)}"] if rows else []
     if label is not None and label in aside - excluded and label != given:
         parts.append(f"column {cells.title(label)} (labels)")
-    for kind, places in ("", shown), ("the empty ", [k for k in empty if cells.name(k)]):
-        if places:
-            titles = listed([cells.title(k) for k in places])
-            parts.append(f"{kind}column{'s' * (len(places) > 1)} {titles}")
+    for kind, indices in ("", shown), ("the empty ", [k for k in empty if cells.name(k)]):
+        if indices:
+            titles = listed([cells.title(k) for k in indices])
+            parts.append(f"{kind}column{'s' * (len(indices) > 1)} {titles}")
     if parts:
-        advice = ". To use such a column, pass --keep" if aside - set(cells.texts) else ""
-        request.note(f"set aside as not data: {'; '.join(parts)}{advice}")
-    return Roles([k for k in left if k not in aside], label, sorted((aside | excluded) - {label}))
+        advice = (
+            f". To use such a column, pass {option('keep')}" if aside - set(cells.texts) else ""
+        )
+        options.note(f"set aside as not data: {'; '.join(parts)}{advice}")
+    return Roles(
+        [k for k in remaining if k not in aside], label, sorted((aside | excluded) - {label})
+    )
 
 
-def place_of(cells: Cells, name: str) -> int:
-    """By name, or else by number from 1."""
+def index_of(cells: Cells, name: str) -> int:
+    """Find a column by name, or else by number from 1."""
     for spelling in name, name.removeprefix("#").strip():
         if cells.header and spelling in cells.header:
             return cells.header.index(spelling)
     if name.isdecimal() and 1 <= int(name) <= cells.width:
         return int(name) - 1
-    titles = listed([cells.title(place) for place in range(min(cells.width, 100))])
+    titles = listed([cells.title(index) for index in range(min(cells.width, 100))])
     raise ValueError(f"there is no column {name!r}; there are {titles}")
 
 
-class _Judge:
+class _Classifier:
     def __init__(
-        self, cells: Cells, head: np.ndarray, left: list[int], first: int, request: ReadOptions
+        self,
+        cells: Cells,
+        sample: np.ndarray,
+        remaining: list[int],
+        first: int,
+        options: ReadOptions,
     ) -> None:
-        self.cells, self.head, self.left = cells, head, left
-        self.first, self.request = first, request
+        self.cells, self.sample, self.remaining = cells, sample, remaining
+        self.first, self.options = first, options
         # Samples are mostly named to one pattern, such as a stem and a number.
         self.shapes = [re.sub(r"\d+", "0", cells.name(k)) for k in range(cells.width)]
-        counts = Counter(self.shapes[k] for k in left)
+        counts = Counter(self.shapes[k] for k in remaining)
         self.is_rare = [counts[shape] == 1 for shape in self.shapes]
-        self.has_pattern = sum(not self.is_rare[k] for k in left) >= max(3, 0.7 * len(left))
+        self.has_pattern = sum(not self.is_rare[k] for k in remaining) >= max(
+            3, 0.7 * len(remaining)
+        )
 
-    def suspects(self) -> list[int]:
+    def candidates(self) -> list[int]:
         if self.cells.is_all_data:
             return []
-        if self.request.variables_in_rows:
-            edges = {*self.left[:12], *self.left[-12:]}
+        if self.options.variables_in_rows:
+            edges = {*self.remaining[:12], *self.remaining[-12:]}
             return [k for k in sorted(edges) if self.is_rare[k] or k == self.first]
         names = self.cells.header or [""] * self.cells.width
         return [
             k
-            for k in self.left
-            if k == self.first or ID_NAME.fullmatch(names[k]) or self._is_clock(k)
+            for k in self.remaining
+            if k == self.first or ID_NAME.fullmatch(names[k]) or self._is_time(k)
         ]
 
-    def _is_clock(self, place: int) -> bool:
-        if not CLOCK_NAME.fullmatch(self.cells.name(place)):
+    def _is_time(self, index: int) -> bool:
+        if not TIME_NAME.fullmatch(self.cells.name(index)):
             return False
-        column = self.cells.values[:, place]
+        column = self.cells.values[:, index]
         return bool((column[1:] > column[:-1]).all() or (column[1:] < column[:-1]).all())
 
-    def could_label(self, place: int) -> bool:
-        return place in self.cells.texts or _are_ids(self.cells.values[:, place])
+    def could_label(self, index: int) -> bool:
+        return index in self.cells.texts or _are_ids(self.cells.values[:, index])
 
-    def is_no_data(self, place: int) -> bool:
-        name, column = self.cells.name(place), self.cells.values[:, place]
-        is_first = place == self.first
+    def is_no_data(self, index: int) -> bool:
+        name, column = self.cells.name(index), self.cells.values[:, index]
+        is_first = index == self.first
         if is_first and self.cells.header and UNNAMED.fullmatch(name):
             return True
-        if self.request.variables_in_rows:
-            return self._is_no_sample(place, name, column)
-        if len(self.left) < 2 or self.request.columns:
+        if self.options.variables_in_rows:
+            return self._is_no_sample(index, name, column)
+        if len(self.remaining) < 2 or self.options.columns:
             return False
-        is_whole = _are_whole(column)
+        is_integer = _are_integers(column)
         if ID_NAME.fullmatch(name):
-            return is_whole and (
+            return is_integer and (
                 is_first or _are_ids(column) or bool((column[1:] >= column[:-1]).all())
             )
-        if self._is_clock(place):
+        if self._is_time(index):
             return True
         if not _are_ids(column):
             return False
         if LABEL_NAME.fullmatch(name) or (len(column) >= 8 and np.ptp(column) == len(column) - 1):
             return True
         is_sorted = (np.diff(column) > 0).all() and len(column) >= 10
-        if self.request.is_sample_sheet:
+        if self.options.is_sample_sheet:
             return False
-        if is_sorted or (len(column) >= 20 and self._stands_apart(place, factor=100)):
-            raise self._doubt(place, "the rows' labels or a variable", "--labels")
+        if is_sorted or (len(column) >= 20 and self._stands_apart(index, factor=100)):
+            raise self._ambiguous(index, "the rows' labels or a variable", "labels")
         return False
 
-    def _is_no_sample(self, place: int, name: str, column: np.ndarray) -> bool:
-        is_first = place == self.first
-        if ANNOTATION_NAME.fullmatch(name) or (is_label_name(name) and self._is_odd(place)):
+    def _is_no_sample(self, index: int, name: str, column: np.ndarray) -> bool:
+        is_first = index == self.first
+        if ANNOTATION_NAME.fullmatch(name) or (is_label_name(name) and self._is_odd(index)):
             return True
-        is_apart = self._stands_apart(place, factor=10)
+        is_apart = self._stands_apart(index, factor=10)
         if is_first and _are_ids(column):
             is_count = len(column) > 3 and (np.diff(column) == 1).all()
             is_sorted = len(column) >= 10 and (np.diff(column) > 0).all()
-            if is_count or (is_apart and self.has_pattern and self.is_rare[place]):
+            if is_count or (is_apart and self.has_pattern and self.is_rare[index]):
                 return True
-            if is_apart or is_sorted or (self.has_pattern and self.is_rare[place]):
-                raise self._doubt(place, "the variables' names or a sample", "--labels")
-        if not (self.cells.header and self.is_rare[place]) or len(self.left) < 4:
+            if is_apart or is_sorted or (self.has_pattern and self.is_rare[index]):
+                raise self._ambiguous(index, "the variables' names or a sample", "labels")
+        if not (self.cells.header and self.is_rare[index]) or len(self.remaining) < 4:
             return False
-        texts_after = any(place < k <= self.left[len(self.left) // 2] for k in self.cells.texts)
+        texts_after = any(
+            index < k <= self.remaining[len(self.remaining) // 2] for k in self.cells.texts
+        )
         if is_apart or (self.has_pattern and texts_after):
-            raise self._doubt(place, "an annotation or a sample", "--exclude")
+            raise self._ambiguous(index, "an annotation or a sample", "exclude")
         if self.has_pattern:
-            self.request.note(
-                f"column {self.cells.title(place)} is named unlike the other samples; if it is "
-                "not one, pass --exclude"
+            self.options.note(
+                f"column {self.cells.title(index)} is named unlike the other samples; if it is "
+                f"not one, pass {option('exclude')}"
             )
         return False
 
-    def _is_odd(self, place: int) -> bool:
-        return self.is_rare[place] and _are_whole(self.cells.values[:, place])
+    def _is_odd(self, index: int) -> bool:
+        return self.is_rare[index] and _are_integers(self.cells.values[:, index])
 
-    def _stands_apart(self, place: int, factor: float) -> bool:
-        """Whole numbers among fractions, or of quite another size than all the other columns."""
-        others = [k for k in self.left[:: max(1, len(self.left) // 200)] if k != place]
+    def _stands_apart(self, index: int, factor: float) -> bool:
+        """Whether it holds integers among fractions, or is far larger than the other columns."""
+        others = [k for k in self.remaining[:: max(1, len(self.remaining) // 200)] if k != index]
         if len(others) < 2:
             return False
-        sizes = np.abs(self.head[:, [place, *others]])
+        sizes = np.abs(self.sample[:, [index, *others]])
         sizes[np.isinf(sizes)] = np.nan
-        is_whole = np.all(np.isnan(sizes) | (sizes == np.round(sizes)), axis=0)
-        if (is_whole[1:] != is_whole[0]).mean() > 0.85:
+        is_integer = np.all(np.isnan(sizes) | (sizes == np.round(sizes)), axis=0)
+        if (is_integer[1:] != is_integer[0]).mean() > 0.85:
             return True
         typical = np.ma.median(np.ma.masked_array(sizes, ~(sizes > 0)), axis=0).filled(np.nan)
         rest = typical[1:][np.isfinite(typical[1:])]
-        share = 0.8 if self.request.variables_in_rows else 1  # there may be other annotations
+        share = 0.8 if self.options.variables_in_rows else 1  # there may be other annotations
         return len(rest) > 0 and bool(typical[0] > factor * np.quantile(rest, share))
 
-    def _doubt(self, place: int, choices: str, flag: str) -> ValueError:
-        title = self.cells.title(place)
+    def _ambiguous(self, index: int, choices: str, keyword: str) -> ValueError:
+        name = self.cells.name(index) or index + 1
         return ValueError(
-            f"column {title} could be {choices}; pass {flag} {title} or --keep {title}"
+            f"column {name!r} could be {choices}; pass {option(keyword, name)} "
+            f"or {option('keep', name)}"
         )
 
 
-def _are_whole(column: np.ndarray) -> bool:
+def _are_integers(column: np.ndarray) -> bool:
     known = column[np.isfinite(column)]
     return len(known) > 0 and bool((known == np.round(known)).all())
 
 
 def _are_ids(column: np.ndarray) -> bool:
-    is_whole = _are_whole(column) and bool(np.isfinite(column).all()) and column.min() >= 0
-    return is_whole and len(np.unique(column)) == len(column)
+    is_integer = _are_integers(column) and bool(np.isfinite(column).all()) and column.min() >= 0
+    return is_integer and len(np.unique(column)) == len(column)

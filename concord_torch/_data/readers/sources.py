@@ -8,6 +8,7 @@ import zlib
 from dataclasses import replace
 from pathlib import Path
 
+from ..._base.runtime.spelling import option
 from ..._results.data_table import DataTable
 from . import delimited, text, typed, workbook
 from .arrange import arrange
@@ -15,9 +16,9 @@ from .cells import Cells
 from .options import ReadOptions
 
 
-def read_data(path: Path, request: ReadOptions) -> DataTable:
+def read_data(path: Path, options: ReadOptions) -> DataTable:
     try:
-        table = read_any(path, request)
+        table = read_any(path, options)
         if table.shape[0] < 2 or not table.shape[1]:
             raise ValueError(
                 "it has {} samples of {} variables; a graph needs 2 samples or more".format(
@@ -25,15 +26,15 @@ def read_data(path: Path, request: ReadOptions) -> DataTable:
                 )
             )
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {request.phrased(str(error))}") from error
+        raise ValueError(f"{path}: {error}") from error
     return table
 
 
 def read_sample_sheet(path: Path) -> DataTable:
     """A table of covariates, which may have no numbers at all. Its labels are not one of them."""
-    request = ReadOptions(impute=True, covariance=False, is_sample_sheet=True)
+    options = ReadOptions(impute=True, covariance=False, is_sample_sheet=True)
     try:
-        table = read_any(path, request)
+        table = read_any(path, options)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
     labels = table.row_names or []
@@ -43,16 +44,16 @@ def read_sample_sheet(path: Path) -> DataTable:
     return replace(table, annotations=own)
 
 
-def read_any(path: Path, request: ReadOptions) -> DataTable:
+def read_any(path: Path, options: ReadOptions) -> DataTable:
     content = _content(path)
     if content.startswith(b"\x89HDF"):
-        return _anndata(content, request)
-    if (cells := _binary(content, path, request)) is None:
+        return _anndata(content, options)
+    if (cells := _binary(content, path, options)) is None:
         # Each form of the text is let go as soon as the next exists.
-        whole, content = text.decoded(content, request), b""
+        whole, content = text.decoded(content, options), b""
         lines, whole = whole.split("\n"), ""
-        cells = _of_records(text.read_records(lines, request), request)
-    return arrange(cells, request)
+        cells = _of_records(text.read_records(lines, options), options)
+    return arrange(cells, options)
 
 
 def _content(path: Path) -> bytes:
@@ -63,30 +64,34 @@ def _content(path: Path) -> bytes:
         raise ValueError(f"the gzip data is truncated or damaged ({error})") from error
 
 
-def _binary(content: bytes, path: Path, request: ReadOptions) -> Cells | None:
+def _binary(content: bytes, path: Path, options: ReadOptions) -> Cells | None:
     if path.suffix.lower() in (".pt", ".pth") and not content.startswith(b"\x93NUMPY"):
         return typed.from_torch(content)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _of_records(workbook.read_records(content, request), request)
-    if request.sheet is not None:
-        raise ValueError("it is not a workbook, so it has no sheets; leave out --sheet")
+        return _of_records(workbook.read_records(content, options), options)
+    if options.sheet is not None:
+        raise ValueError(f"it is not a workbook, so it has no sheets; leave out {option('sheet')}")
     if content.startswith((b"PAR1", b"ARROW1")):
         return typed.from_arrow(content, content.startswith(b"PAR1"))
     return typed.from_numpy(content) if content.startswith(b"\x93NUMPY") else None
 
 
-def _of_records(records: text.Records, request: ReadOptions) -> Cells:
-    return (delimited.read_plainly if request.is_sample_sheet else delimited.read)(records, request)
+def _of_records(records: text.Records, options: ReadOptions) -> Cells:
+    return (delimited.read_plainly if options.is_sample_sheet else delimited.read)(records, options)
 
 
-def _anndata(content: bytes, request: ReadOptions) -> DataTable:
-    if request.variables_in_rows:
-        raise ValueError("AnnData says itself which axis is which; leave out --variables-in-rows")
+def _anndata(content: bytes, options: ReadOptions) -> DataTable:
+    if options.variables_in_rows:
+        raise ValueError(
+            f"the format fixes which axis is which; leave out {option('variables_in_rows', True)}"
+        )
     cells, obs = typed.from_anndata(content)
-    exclude = [name for name in request.exclude if name not in obs]
-    table = arrange(cells, replace(request, exclude=exclude))
+    exclude = [name for name in options.exclude if name not in obs]
+    table = arrange(cells, replace(options, exclude=exclude))
     columns = {
-        name: [None if gap else cell for cell, gap in zip(own.tolist(), column.isna())]
+        name: [
+            None if is_missing else cell for cell, is_missing in zip(own.tolist(), column.isna())
+        ]
         for name, column in obs.items()
         for own in [column.astype(str) if column.dtype == "category" else column]
     }

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.runtime.spelling import option
 from . import headers
-from .numbers import GAP, NUMBER, WORD
+from .numbers import MISSING, NUMBER, WORD
 from .options import ReadOptions
 from .text import Records, is_marked
 
@@ -27,26 +28,26 @@ class Structure(NamedTuple):
     described: int
 
 
-def find(records: Records, request: ReadOptions) -> Structure:
+def find(records: Records, options: ReadOptions) -> Structure:
     marked = {k for k, line in enumerate(records.lines) if is_marked(line)}
     sample = _sample(records, marked)
     if not sample:
         sample, marked = _sample(records, set()), set()
     if not sample:
-        raise ValueError("it has no numbers; check the file, or pass --delimiter")
+        raise ValueError(f"it has no numbers; check the file, or pass {option('delimiter')}")
     layout = _Layout(records, marked, sample)
     extra_rows, described = _declared_by_gct(records)
     start, heading = layout.top()
-    if request.header is False and heading and heading[0] not in marked:
+    if options.header is False and heading and heading[0] not in marked:
         start, heading = heading[0], []
     elif extra_rows:
         start, heading = 3 + extra_rows, [2]
-    elif request.header is not False:
-        start, heading = layout.with_numeric_header(start, heading, request)
+    elif options.header is not False:
+        start, heading = layout.with_numeric_header(start, heading, options)
     end = layout.bottom(start)
     rows = [k for k in range(start, end) if k not in marked or layout.is_data(k)]
     header, used = None, set[int]()
-    if heading and request.header is not False:
+    if heading and options.header is not False:
         header, chosen = headers.names([layout.padded(k) for k in heading], layout.is_numeric)
         used = {heading[k] for k in chosen}
         if heading[0] in marked:
@@ -105,20 +106,20 @@ class _Layout:
             return [*cells, ""] if self._ends_empty else ["", *cells]
         return cells[: self.width] if not any(cells[self.width :]) else cells
 
-    def tally(self, k: int) -> tuple[int, int]:
+    def counts(self, k: int) -> tuple[int, int]:
         """The numbers and the words that a record has in the numeric columns."""
         kinds = self.records.kinds(k)[: self.width]
         kinds = kinds[self.is_numeric[: len(kinds)]]
         return int((kinds == NUMBER).sum()), int((kinds == WORD).sum())
 
     def is_data(self, k: int) -> bool:
-        numbers, words = self.tally(k)
+        numbers, words = self.counts(k)
         return len(self.records.kinds(k)) >= self.width and numbers >= max(words, 1)
 
     def is_heading(self, k: int) -> bool:
-        """Names or units for much of the table, as opposed to a title."""
+        """Whether a record holds names or units for much of the table, unlike a title."""
         cells = self.padded(k)
-        if len(cells) != self.width or not self.tally(k)[1] + (
+        if len(cells) != self.width or not self.counts(k)[1] + (
             len(self.records.kinds(k)) != self.width
         ):
             return False
@@ -128,26 +129,28 @@ class _Layout:
     def top(self) -> tuple[int, list[int]]:
         """The first record of data, and those above it that may hold names."""
         plain = (k for k in range(len(self.records)) if k not in self.marked)
-        solid = next(
-            (k for k in plain if self.is_data(k) and 2 * self.tally(k)[0] >= self.count),
+        first_full = next(
+            (k for k in plain if self.is_data(k) and 2 * self.counts(k)[0] >= self.count),
             self.sample[0],
         )
-        above = [k for k in range(solid) if k not in self.marked]
+        above = [k for k in range(first_full) if k not in self.marked]
         heading = [k for k in above if not self.is_data(k) and self.is_heading(k)]
         if heading:  # below the names, a row with any number is data, however short or spoilt
-            below = (k for k in range(heading[0] + 1, solid) if k not in heading[1:])
-            later = [k for k in below if self.tally(k)[0] and k > heading[-1]]
+            below = (k for k in range(heading[0] + 1, first_full) if k not in heading[1:])
+            later = [k for k in below if self.counts(k)[0] and k > heading[-1]]
             return next(
-                (k for k in later if k not in self.marked or self.is_data(k)), solid
+                (k for k in later if k not in self.marked or self.is_data(k)), first_full
             ), heading
-        while solid and solid - 1 in above and self._is_sparse_data(solid - 1):
-            solid -= 1
+        while first_full and first_full - 1 in above and self._is_sparse_data(first_full - 1):
+            first_full -= 1
         # QIIME and NumPy write the header as a comment, which types or units may follow.
-        commented = [k for k in range(solid) if self.records.lines[k].lstrip('"').startswith("#")]
-        return solid, [k for k in commented if self._is_commented_heading(k)]
+        commented = [
+            k for k in range(first_full) if self.records.lines[k].lstrip('"').startswith("#")
+        ]
+        return first_full, [k for k in commented if self._is_commented_heading(k)]
 
     def with_numeric_header(
-        self, start: int, heading: list[int], request: ReadOptions
+        self, start: int, heading: list[int], options: ReadOptions
     ) -> tuple[int, list[int]]:
         """A first row of numbers may be names, such as years or stock codes."""
         rows = [self.padded(k) for k in range(start, min(start + 4, len(self.records)))]
@@ -159,13 +162,13 @@ class _Layout:
             is_header = headers.stands_out(rows[0], below, self.is_numeric)
         else:
             number = self.records.numbers[start]
-            is_header = request.header or headers.is_header(
-                rows[0], below, self.is_numeric, number, request
+            is_header = options.header or headers.is_header(
+                rows[0], below, self.is_numeric, number, options
             )
         if not is_header:
             return start, heading
         heading, start = [*heading, start], start + 1
-        while start < len(self.records) and not self.tally(start)[0]:
+        while start < len(self.records) and not self.counts(start)[0]:
             start += 1
         return start, heading
 
@@ -175,7 +178,7 @@ class _Layout:
         while end > start + 1:
             first = next((cell for cell in self.records.cells(end - 1) if cell), "")
             kinds = self.records.kinds(end - 1)
-            is_short = (kinds != GAP).sum() < max(self.width - 1, 2) or len(kinds) > self.width
+            is_short = (kinds != MISSING).sum() < max(self.width - 1, 2) or len(kinds) > self.width
             is_note = is_short and not (kinds == NUMBER).any() and self.width > 1
             is_comment = end - 1 in self.marked and not self.is_data(end - 1)
             if not (
@@ -186,7 +189,7 @@ class _Layout:
         return end
 
     def _is_sparse_data(self, k: int) -> bool:
-        return self.is_data(k) and not self.tally(k)[1] and self.records.kinds(k)[0] != WORD
+        return self.is_data(k) and not self.counts(k)[1] and self.records.kinds(k)[0] != WORD
 
     def _is_commented_heading(self, k: int) -> bool:
         cells = self.padded(k)

@@ -9,6 +9,7 @@ from collections import Counter
 
 import numpy as np
 
+from ..._base.runtime.spelling import option
 from .numbers import kinds_of, looks_numeric
 from .options import ReadOptions
 
@@ -24,7 +25,7 @@ MARK = re.compile(r"""\s*"?(?:#(?!N/A)|!|%%|//)""")
 
 
 class Records:
-    """The lines of a file that are not empty. One that a quoted cell runs on from is joined."""
+    """The non-empty lines of a file. Lines that a quoted cell spans are joined into one."""
 
     def __init__(self, lines: list[str], delimiter: str) -> None:
         self.delimiter = delimiter
@@ -45,10 +46,10 @@ class Records:
         except csv.Error as error:
             raise _unsplittable(self.numbers[k], error) from error
 
-    def cell(self, k: int, place: int) -> str:
+    def cell(self, k: int, index: int) -> str:
         if '"' in self.lines[k] or self.delimiter == " ":
-            return self.cells(k)[place]
-        return self.lines[k].split(self.delimiter, place + 1)[place].strip()
+            return self.cells(k)[index]
+        return self.lines[k].split(self.delimiter, index + 1)[index].strip()
 
     def kinds(self, k: int) -> np.ndarray:
         if k not in self._kinds:
@@ -69,14 +70,14 @@ class Records:
 
 
 def is_marked(line: str) -> bool:
-    """As a comment or as metadata."""
+    """Whether the line is marked as a comment or as metadata."""
     return bool(MARK.match(line))
 
 
-def read_records(lines: list[str], request: ReadOptions) -> Records:
-    lines[: request.skip_rows] = [""] * len(lines[: request.skip_rows])
+def read_records(lines: list[str], options: ReadOptions) -> Records:
+    lines[: options.skip_rows] = [""] * len(lines[: options.skip_rows])
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
-        request.delimiter or "", request.delimiter
+        options.delimiter or "", options.delimiter
     )
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's convention
         delimiter, lines[0] = delimiter or declared[1], ""
@@ -84,18 +85,20 @@ def read_records(lines: list[str], request: ReadOptions) -> Records:
         sample = _first_lines(lines)
         delimiter = max(DELIMITERS, key=lambda candidate: _fitness(sample, candidate))
     if len(delimiter) != 1:
-        raise ValueError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}")
+        raise ValueError(
+            f"{option('delimiter')} must be one character, 'tab' or 'space', not {delimiter!r}"
+        )
     return Records(lines, delimiter)
 
 
-def decoded(content: bytes, request: ReadOptions) -> str:
-    text = _decode(content, request)
+def decoded(content: bytes, options: ReadOptions) -> str:
+    text = _decode(content, options)
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def _decode(content: bytes, request: ReadOptions) -> str:
+def _decode(content: bytes, options: ReadOptions) -> str:
     head = content[:400]
-    encoding = request.encoding or next(
+    encoding = options.encoding or next(
         (name for mark, name in BYTE_ORDER_MARKS if head.startswith(mark)), None
     )
     if encoding is None and head.count(0) > len(head) // 4:
@@ -103,19 +106,23 @@ def _decode(content: bytes, request: ReadOptions) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError as error:
-        raise ValueError(f"--encoding {encoding} is unknown; try a name such as cp1252") from error
+        raise ValueError(
+            f"{option('encoding', encoding)} is unknown; try a name such as cp1252"
+        ) from error
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(
-                f"it is not {encoding} at byte {error.start}; pass its --encoding"
+                f"it is not {encoding} at byte {error.start}; pass its {option('encoding')}"
             ) from error
         row = content.count(b"\n", 0, error.start) + 1
         if b"\0" not in content and not content.decode(errors="ignore").isascii():
-            message = f"row {row} is not UTF-8, as other parts are; mend it, or pass --encoding"
-            raise ValueError(message) from error
+            message = f"row {row} is not UTF-8, as other parts are; correct it, or pass "
+            raise ValueError(message + option("encoding")) from error
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
-            request.note("read as Windows-1252, not UTF-8; if names look wrong, pass --encoding")
+            options.note(
+                f"read as Windows-1252, not UTF-8; if names look wrong, pass {option('encoding')}"
+            )
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1

@@ -39,9 +39,11 @@ def from_arrow(content: bytes, is_parquet: bool) -> Cells:
         )
         values[:, is_numeric] = own
     texts = dict(enumerate(labels))
-    for place in np.flatnonzero(~is_numeric)[len(labels) :].tolist():
-        column = frame.iloc[:, place - len(labels)]
-        texts[place] = ["" if gap else str(cell) for cell, gap in zip(column, column.isna())]
+    for index in np.flatnonzero(~is_numeric)[len(labels) :].tolist():
+        column = frame.iloc[:, index - len(labels)]
+        texts[index] = [
+            "" if is_missing else str(cell) for cell, is_missing in zip(column, column.isna())
+        ]
     return _cells(header, values, texts)
 
 
@@ -90,7 +92,7 @@ def _cells(
     texts: dict[int, list[str]],
     is_all_data: bool = False,
 ) -> Cells:
-    def written(row: int, place: int) -> str:
-        return texts[place][row] if place in texts else f"{values[row, place]:.15g}"
+    def written(row: int, index: int) -> str:
+        return texts[index][row] if index in texts else f"{values[row, index]:.15g}"
 
     return Cells(header, values, texts, range(1, len(values) + 1), written, is_all_data=is_all_data)
