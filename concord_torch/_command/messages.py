@@ -1,4 +1,4 @@
-"""What the command says, on standard error."""
+"""Prints the command's messages to standard error."""
 
 import sys
 

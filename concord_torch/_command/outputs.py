@@ -65,11 +65,14 @@ def _edges(graph: Network, suffix: str) -> bytes:
     writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")
     header, rows = edge_table(graph)
     writer.writerow(header)
-    writer.writerows((_inert(a), _inert(b), *(f"{x:.6g}" for x in rest)) for a, b, *rest in rows)
+    writer.writerows(
+        (_escape_formula(a), _escape_formula(b), *(f"{x:.6g}" for x in rest))
+        for a, b, *rest in rows
+    )
     return text.getvalue().encode()
 
 
-def _inert(name: Name) -> Name:
+def _escape_formula(name: Name) -> Name:
     """A leading apostrophe keeps a spreadsheet from running the name as a formula."""
     return f"'{name}" if isinstance(name, str) and name.startswith(FORMULA_STARTS) else name
 

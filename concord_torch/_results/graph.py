@@ -16,7 +16,7 @@ from .estimate import Estimate
 from .network import Network, estimate_of
 
 FILE_VERSION = 1
-FACTS = (
+METADATA = (
     *("names", "objective", "kkt", "duality_gap", "converged"),
     *("n_iter", "history", "n_samples", "settings"),
 )
@@ -27,7 +27,27 @@ FACTS = (
 class Graph(Network):
     """A sparse partial-correlation graph, on the device of the data that it was fitted to.
 
-    Graphs come from ``fit``, ``path`` and ``load``. The constructor is private.
+    Graphs come from `fit`, `path` and `load`. The constructor is private.
+
+    Attributes:
+        names: The name of each variable, or `None` if the data had none.
+        n_samples: The number of rows behind the fit, or `None` for a covariance without it.
+        settings: The options of the fit, such as `loss`, `penalty` and `transform`.
+        lam: The penalty that was given or chosen: a number, or a (p, p) matrix.
+        objective: The value of the objective at the solution.
+        kkt: The KKT residual: the largest violation of the optimality conditions.
+        duality_gap: A bound on the objective's distance from its minimum. It is `None` unless the
+            fit is CONCORD with one positive `lam`, the L1 penalty and no ridge.
+        converged: Whether `kkt` reached the tolerance.
+        n_iter: The number of iterations of the solver.
+        history: A dictionary of `n_iter`, `objective`, `kkt` and `n_edges` for each check of
+            all pairs.
+
+    Example:
+        >>> import concord_torch as ct
+        >>> graph = ct.fit(ct.datasets.ar2(2000, 5).X, lam=0.1)
+        >>> graph.n_nodes, graph.converged, graph.kkt < 1e-4
+        (5, True, True)
     """
 
     lam: float | Tensor
@@ -46,7 +66,14 @@ class Graph(Network):
         return f"Graph({size}, lam={lam}, kkt={self.kkt:.1e}{state})"
 
     def save(self, path: PathLike) -> None:
-        """Write the graph atomically, for ``concord_torch.load``."""
+        """Write the graph atomically, for `concord_torch.load`.
+
+        Args:
+            path: The file to write, by convention with the suffix `.npz`.
+
+        Raises:
+            OSError: If the file cannot be written. An existing one is then left as it was.
+        """
         write_archive(path, "graph", FILE_VERSION, contents_of(self))
 
     def __getstate__(self) -> State:
@@ -57,13 +84,13 @@ class Graph(Network):
 
 
 def contents_of(graph: Graph) -> dict[str, Any]:
-    return {name: getattr(graph, name) for name in (*FACTS, "lam")} | estimate_of(graph).arrays()
+    return {name: getattr(graph, name) for name in (*METADATA, "lam")} | estimate_of(graph).arrays()
 
 
 def graph_from(contents: Mapping[str, Any]) -> Graph:
-    """From the facts and arrays of its file, which docs/graphs.md specifies."""
-    facts = {name: contents[name] for name in (*FACTS, "lam")}
-    return Graph(Estimate.from_arrays(contents), **facts)
+    """Build a graph from the contents of its file, which docs/graphs.md specifies."""
+    metadata = {name: contents[name] for name in (*METADATA, "lam")}
+    return Graph(Estimate.from_arrays(contents), **metadata)
 
 
 class Graphs(Sequence[Graph]):

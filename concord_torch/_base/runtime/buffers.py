@@ -23,5 +23,5 @@ def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Ten
 
 
 def empty_like(tensor: Tensor) -> Tensor:
-    """Always contiguous."""
+    """A contiguous tensor, whatever the strides of the given one."""
     return empty(tensor.shape, tensor.dtype, tensor.device)

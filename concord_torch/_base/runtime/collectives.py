@@ -19,7 +19,7 @@ def carrier(tensor: Tensor, group: Group) -> Tensor:
 
 
 def summed(tensor: Tensor, group: Group) -> Tensor:
-    """This and ``largest`` may spoil their argument."""
+    """The sum over ranks. Like ``largest``, it may overwrite its argument."""
     dist.all_reduce(own := carrier(tensor, group), dist.ReduceOp.SUM, group)
     return own.to(tensor.device)
 

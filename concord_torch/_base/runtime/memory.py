@@ -12,7 +12,7 @@ ALWAYS_FITS = 32 << 20  # smaller requests skip the look-up, which a training lo
 
 
 class NotEnoughMemoryError(MemoryError, ValueError):
-    """Also a ValueError, since it is raised for what was asked, with memory still free."""
+    """Also a ValueError, since it refuses a request before any allocation has failed."""
 
 
 def check_available(needed: int, device: torch.device, what: str, advice: str) -> None:

@@ -52,7 +52,7 @@ def _force_ieee_products() -> Callable[[], None] | None:
     own: list[Any] = [switch for switch in switches if hasattr(switch, "fp32_precision")]
     if common == "highest" and all(switch.fp32_precision in ("none", "ieee") for switch in own):
         return None
-    before = _as_they_were_set(own)
+    before = _own_settings(own)
     if common != "highest":
         torch.set_float32_matmul_precision("highest")
     for switch in own:
@@ -67,8 +67,8 @@ def _force_ieee_products() -> Callable[[], None] | None:
     return restore
 
 
-def _as_they_were_set(switches: list[Any]) -> list[str]:
-    """A switch left at "none" reads as its parent, and would stop following it if set to that."""
+def _own_settings(switches: list[Any]) -> list[str]:
+    """Each switch's own setting. One left at "none" would otherwise report its parent's."""
     parents: tuple[Any, ...] = (
         (torch.backends, torch.backends.cudnn, torch.backends.mkldnn) if switches else ()
     )
@@ -80,7 +80,7 @@ def _as_they_were_set(switches: list[Any]) -> list[str]:
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    """The type for long sums."""
+    """The most precise floating-point type of the device."""
     return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 

@@ -1,4 +1,4 @@
-"""Which entries of a symmetric sparse matrix are held."""
+"""Which entries of a symmetric sparse matrix are stored."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class Slots(NamedTuple):
 
     row: Tensor
     column: Tensor
-    variable: Tensor  # where each slot's number stands in the values
+    variable: Tensor  # the index of each slot's entry in the values
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,8 @@ class Pattern:
 
     @classmethod
     def empty(cls, nodes: int, device: torch.device) -> Pattern:
-        nothing = torch.empty(0, dtype=torch.int64, device=device)
-        return cls(nodes, nothing, nothing)
+        no_pairs = torch.empty(0, dtype=torch.int64, device=device)
+        return cls(nodes, no_pairs, no_pairs)
 
     @classmethod
     def complete(cls, p: int, problems: int, device: torch.device) -> Pattern:
@@ -51,7 +51,7 @@ class Pattern:
 
     @classmethod
     def checked(cls, nodes: int, pairs: Tensor) -> Pattern:
-        """From stored ``pairs()``. The kernels index with these numbers unchecked."""
+        """Validate stored ``pairs()``, since the kernels index with them unchecked."""
         if pairs.dtype != torch.int64 or pairs.ndim != 2 or len(pairs) != 2:
             raise ValueError("its arrays have the wrong shapes")
         first, second = pairs.contiguous()
@@ -102,11 +102,11 @@ class Pattern:
         return torch.bincount(self.entries[0], minlength=self.nodes) - 1
 
     def among(self, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Which pairs lie among these sorted nodes, and the places of their two ends."""
+        """Which pairs lie among these sorted nodes, and the indices of their two ends."""
         ends = torch.stack([self.first, self.second])
-        places = torch.searchsorted(nodes, ends).clamp_(max=len(nodes) - 1)
-        is_inside = (nodes[places] == ends).all(dim=0)
-        return is_inside, places[0, is_inside], places[1, is_inside]
+        indices = torch.searchsorted(nodes, ends).clamp_(max=len(nodes) - 1)
+        is_inside = (nodes[indices] == ends).all(dim=0)
+        return is_inside, indices[0, is_inside], indices[1, is_inside]
 
     def components(self) -> Tensor:
         # With int64 indices, scipy 1.11.1 and 1.11.2 return nonsense and raise nothing.
@@ -138,9 +138,9 @@ class Pattern:
     def merged(self, other: Pattern) -> tuple[Pattern, Tensor]:
         """The union, and where this pattern's pairs are in it. Fastest if ``other`` is small."""
         other = other.select(~self.contains(other))
-        places = self.locate(other)
-        own = places.bincount(minlength=len(self) + 1)[:-1].add_(1).cumsum(0).sub_(1)
-        order = torch.cat([own, places + torch.arange(len(other), device=self.device)])
+        indices = self.locate(other)
+        own = indices.bincount(minlength=len(self) + 1)[:-1].add_(1).cumsum(0).sub_(1)
+        order = torch.cat([own, indices + torch.arange(len(other), device=self.device)])
         ends = (torch.cat([self.first, other.first]), torch.cat([self.second, other.second]))
         first, second = (torch.empty_like(end).index_copy_(0, order, end) for end in ends)
         return Pattern(self.nodes, first, second), own
@@ -155,9 +155,9 @@ class Pattern:
         return self.find(other)[1]
 
     def find(self, other: Pattern) -> tuple[Tensor, Tensor]:
-        """For each pair of ``other``, a place here, and whether the pair is at it. Not if empty."""
-        places = self.locate(other).clamp_(max=len(self) - 1)
-        return places, self.keys.index_select(0, places) == other.keys
+        """For each pair of ``other``, an index here and whether it matches. Needs ``len(self)``."""
+        indices = self.locate(other).clamp_(max=len(self) - 1)
+        return indices, self.keys.index_select(0, indices) == other.keys
 
     def coo(self, values: Tensor) -> Tensor:
         row, column, variable = self.slots
@@ -174,8 +174,8 @@ class Pattern:
         """The matrix without its zeros, for products."""
         row, column, variable = self.slots
         numbers = values[variable]
-        held = numbers.nonzero()[:, 0]
-        return csr_matrix(row[held], column[held], numbers[held], (self.nodes, self.nodes))
+        nonzero = numbers.nonzero()[:, 0]
+        return csr_matrix(row[nonzero], column[nonzero], numbers[nonzero], (self.nodes, self.nodes))
 
 
 def csr_matrix(

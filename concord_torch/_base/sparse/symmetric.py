@@ -33,7 +33,7 @@ class Symmetric(NamedTuple):
         return cls(pattern, torch.cat([diagonal, edges]))
 
     def arrays(self) -> dict[str, Tensor]:
-        """As it is stored. They are copies, since a pickled view takes all of its base along."""
+        """The arrays to store. They are copies, since pickling a view saves its whole base."""
         diagonal, edges = self.diagonal.detach().clone(), self.off_diagonal.detach().clone()
         return {"pairs": self.pattern.pairs(), "diagonal": diagonal, "off_diagonal": edges}
 
@@ -74,8 +74,8 @@ class Symmetric(NamedTuple):
 
     def reordered(self, order: Tensor) -> Symmetric:
         """Node ``k`` of the result is node ``order[k]`` of this."""
-        place, nodes = order.argsort(), self.pattern.nodes
-        ends = place[self.pattern.first], place[self.pattern.second]
+        inverse, nodes = order.argsort(), self.pattern.nodes
+        ends = inverse[self.pattern.first], inverse[self.pattern.second]
         pairs = Pattern(nodes, torch.minimum(*ends), torch.maximum(*ends))
         rank = pairs.keys.argsort()
         return Symmetric(
@@ -101,15 +101,17 @@ class Symmetric(NamedTuple):
         """The values on another pattern. The smaller of the two is looked up in the larger."""
         edges = self.values.new_zeros(len(pattern))
         if 0 < len(self.pattern) <= len(pattern):
-            places, is_held = pattern.find(self.pattern)
-            edges = edges.index_add(0, places, self.off_diagonal * is_held)
+            indices, is_stored = pattern.find(self.pattern)
+            edges = edges.index_add(0, indices, self.off_diagonal * is_stored)
         elif len(self.pattern):
-            places, is_held = self.pattern.find(pattern)
-            edges = self.off_diagonal.index_select(0, places) * is_held
+            indices, is_stored = self.pattern.find(pattern)
+            edges = self.off_diagonal.index_select(0, indices) * is_stored
         return torch.cat([self.diagonal, edges])
 
     def widened(self, extra: Pattern) -> Symmetric:
-        """The same matrix, with zeros held at the extra pairs."""
-        pattern, places = self.pattern.merged(extra)
-        off_diagonal = self.values.new_zeros(len(pattern)).index_copy_(0, places, self.off_diagonal)
+        """The same matrix, with zeros stored at the extra pairs."""
+        pattern, indices = self.pattern.merged(extra)
+        off_diagonal = self.values.new_zeros(len(pattern)).index_copy_(
+            0, indices, self.off_diagonal
+        )
         return Symmetric(pattern, torch.cat([self.diagonal, off_diagonal]))

@@ -1,1 +1,1 @@
-"""How things are written, so that they can be read again."""
+"""File formats, atomic writes and pickling."""

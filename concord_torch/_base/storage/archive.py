@@ -19,11 +19,11 @@ PREFIX = "concord_torch."
 
 def write_archive(path: PathLike, kind: str, version: int, contents: Mapping[str, object]) -> None:
     """Tensors become arrays, and the rest goes in the header."""
-    facts = {name: v for name, v in contents.items() if not isinstance(v, Tensor)}
+    metadata = {name: v for name, v in contents.items() if not isinstance(v, Tensor)}
     arrays: dict[str, Any] = {
         name: v.detach().cpu().numpy() for name, v in contents.items() if isinstance(v, Tensor)
     }
-    header = json.dumps({"format": PREFIX + kind, "version": version, **facts})
+    header = json.dumps({"format": PREFIX + kind, "version": version, **metadata})
     with atomic_write(path) as stream:
         np.savez(stream, header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
 
@@ -33,18 +33,18 @@ def read_archive(path: PathLike, newest: Mapping[str, int]) -> dict[str, Any]:
     with open(path, "rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-                facts = json.loads(archive["header"].tobytes())
+                metadata = json.loads(archive["header"].tobytes())
                 known = {PREFIX + kind: version for kind, version in newest.items()}
-                if facts["format"] not in known:
-                    raise ValueError(f"it holds a {facts['format']}")
-                if facts["version"] <= known[facts["format"]]:
+                if metadata["format"] not in known:
+                    raise ValueError(f"it holds a {metadata['format']}")
+                if metadata["version"] <= known[metadata["format"]]:
                     names = (name for name in archive.files if name != "header")
-                    return facts | {name: torch.from_numpy(archive[name]) for name in names}
+                    return metadata | {name: torch.from_numpy(archive[name]) for name in names}
         except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
             raise damaged(path, next(iter(newest)), error) from error
     raise ValueError(
-        f"{path} has format version {facts['version']}, from a newer concord_torch; this one "
-        f"reads up to version {known[facts['format']]}. Upgrade concord_torch."
+        f"{path} has format version {metadata['version']}, from a newer concord_torch; this one "
+        f"reads up to version {known[metadata['format']]}. Upgrade concord_torch."
     )
 
 

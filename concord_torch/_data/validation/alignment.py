@@ -40,25 +40,25 @@ def read_square(source: Any, what: str, names: Sequence[Name] | None = None) -> 
 
 
 def order_of(labels: Sequence[Name], names: Sequence[Name], what: str) -> Tensor:
-    """For each name, its place among the labels."""
+    """For each name, its index among the labels."""
     own, wanted = [str(label) for label in labels], [str(name) for name in names]
     if own == wanted:
         return torch.arange(len(own), device="cpu")
-    places = {label: place for place, label in enumerate(own)}
-    if missing := [name for name in wanted if name not in places]:
-        extra = sorted(places.keys() - set(wanted))
+    indices = {label: index for index, label in enumerate(own)}
+    if missing := [name for name in wanted if name not in indices]:
+        extra = sorted(indices.keys() - set(wanted))
         instead = f", and has {extra[0]!r}, which the data lacks" if extra else ""
         raise ValueError(
             f"{what} has no {missing[0]!r}{instead}. Give it the names of the data's columns, or "
             "pass plain numbers to match by position."
         )
-    if len(places) < len(own) or len(set(wanted)) < len(wanted):
+    if len(indices) < len(own) or len(set(wanted)) < len(wanted):
         raise ValueError(f"{what} cannot be matched by name, as names repeat; rename the columns")
-    return torch.tensor([places[name] for name in wanted], device="cpu")
+    return torch.tensor([indices[name] for name in wanted], device="cpu")
 
 
 def _are_numbered(labels: Sequence[Name]) -> bool:
-    """0, 1, 2 and so on is what pandas gives to what has no names."""
+    """Whether the labels are 0, 1, 2 and so on, the default of pandas."""
     return list(labels) == list(range(len(labels)))
 
 

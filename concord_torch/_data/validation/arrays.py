@@ -115,7 +115,7 @@ def check_cells(table: Table, allow_gaps: bool) -> None:
 
 
 def reject_non_finite(values: Tensor, names: list[Name] | None, first_row: int = 0) -> None:
-    """Called once a sum has come out wrong, to say which cell is at fault."""
+    """Raise an error that names the cell that made a sum non-finite."""
     is_bad = ~values.isfinite()
     if not is_bad.any():
         raise ValueError(f"X has values so large that they overflow {values.dtype}; rescale it")
@@ -145,7 +145,7 @@ def _as_tensor(source: Any, names: list[Name] | None, what: str) -> Tensor:
         raise ValueError(f"the rows of {what} differ in length; make them equal") from error
     if array.dtype.kind in "OUS" and array.ndim == 2:
         cells = np.asarray(source, dtype=object)
-        text = [place for place, column in enumerate(cells.T) if not holds_numbers(column)]
+        text = [index for index, column in enumerate(cells.T) if not holds_numbers(column)]
         if text:
             raise not_numeric(text, names, what)
         array = cells.astype(np.float64)

@@ -19,7 +19,7 @@ class Labelled(NamedTuple):
 
 
 def is_frame(source: object) -> bool:
-    # The type is asked, as a lazy frame would start work to answer.
+    # Look at the type, since reading an attribute of a lazy frame may run its query.
     return any(hasattr(type(source), mark) for mark in FRAME_MARKS) or is_anndata(source)
 
 
@@ -92,9 +92,9 @@ def _of_pandas(frame: Any, names: list[Name], what: str) -> np.ndarray:
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes)):
         return frame.to_numpy(dtype=np.result_type(*set(dtypes)) if dtypes else None)
     text = [
-        place
-        for place, dtype in enumerate(dtypes)
-        if dtype.kind not in "biuf" and not holds_numbers(frame.iloc[:, place].dropna())
+        index
+        for index, dtype in enumerate(dtypes)
+        if dtype.kind not in "biuf" and not holds_numbers(frame.iloc[:, index].dropna())
     ]
     if text:
         raise not_numeric(text, names, what)

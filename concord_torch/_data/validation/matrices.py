@@ -20,7 +20,7 @@ from .frames import is_frame, is_pandas
 
 
 class Shape(Protocol):
-    """Of the problem that an argument must suit."""
+    """The size, device and type of the problem that an argument must match."""
 
     @property
     def p(self) -> int: ...
@@ -108,9 +108,9 @@ def _pair_index(name: str, pairs: Any, p: int, names: Sequence[Name] | None) -> 
     if is_pandas(pairs) and pairs.ndim == 2 and pairs.shape[1] == 2 != p:
         pairs = pairs.to_numpy().tolist()  # a list of edges
     if not (is_frame(pairs) or hasattr(pairs, "shape")):
-        places = {label: place for place, label in enumerate(names or ())}
+        positions = {label: position for position, label in enumerate(names or ())}
         pairs = [
-            [places.get(end, end) if isinstance(end, str) else end for end in pair]
+            [positions.get(end, end) if isinstance(end, str) else end for end in pair]
             for pair in pairs
         ]
         if unknown := [end for pair in pairs for end in pair if isinstance(end, str)]:
@@ -128,7 +128,7 @@ def _pair_index(name: str, pairs: Any, p: int, names: Sequence[Name] | None) -> 
 def _sparse_entries(
     name: str, matrix: Any, p: int, names: Sequence[Name] | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The (2, m) places and the values of what is not zero, in row-major order."""
+    """The (2, m) indices and the values of the nonzero entries, in row-major order."""
     if scipy.sparse.issparse(matrix):
         shape, coo = matrix.shape, scipy.sparse.coo_array(matrix, copy=True)
         coo.sum_duplicates()
@@ -166,7 +166,7 @@ def _one_start(init: object, form: Shape, names: Sequence[Name] | None) -> Symme
             raise ValueError(f"init has {init.n_nodes} variables, and the data has {form.p}")
         pattern, values = estimate_of(init).omega.to(form.device)
         start = Symmetric(pattern, values.detach().to(form.dtype))
-        # A start changes no result, so one with other names is still of use as it stands.
+        # The start does not affect the result, so one with other names is used as it is.
         if names and init.names and names != init.names and set(names) == set(init.names):
             return start.reordered(order_of(init.names, names, "init").to(form.device))
         return start
@@ -177,6 +177,8 @@ def _one_start(init: object, form: Shape, names: Sequence[Name] | None) -> Symme
         raise ValueError("init must be finite, with a positive diagonal")
     row, column, values = row[row != column], column[row != column], values[row != column]
     pattern = Pattern.from_pairs(form.p, row, column)
-    place = pattern.locate(Pattern(form.p, torch.minimum(row, column), torch.maximum(row, column)))
-    mean = values.new_zeros(len(pattern)).index_add_(0, place, values / 2)
+    position = pattern.locate(
+        Pattern(form.p, torch.minimum(row, column), torch.maximum(row, column))
+    )
+    mean = values.new_zeros(len(pattern)).index_add_(0, position, values / 2)
     return Symmetric(pattern, torch.cat([diagonal, mean]))

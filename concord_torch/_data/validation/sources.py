@@ -48,7 +48,7 @@ def read_source(X: object, covariance: object, n_samples: object, is_shard: bool
 
 
 def is_symmetric(values: Tensor) -> bool:
-    """Up to the rounding of a printed matrix. Real samples never are."""
+    """Whether it is symmetric up to the rounding of a printed matrix, as samples never are."""
     if values.ndim != 2 or values.shape[0] != values.shape[1] or len(values) < 2:
         return False
     for rows in (1, len(values)):  # the first row settles nearly every case

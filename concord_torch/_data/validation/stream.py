@@ -12,7 +12,7 @@ from .arrays import Table, as_table, piece_height, read_samples
 
 
 class Stream:
-    """Of a batch that is a tuple, such as (inputs, labels), the first part is used."""
+    """Batches of rows. If a batch is a tuple such as (inputs, labels), its first item is used."""
 
     def __init__(self, batches: Iterable[object]) -> None:
         tables = map(_read_batch, batches)
@@ -21,21 +21,21 @@ class Stream:
             raise ValueError("X yields no batches; an iterator that is used up must be made again")
         self.names, self.dtype, self._p = head.names, head.dtype, head.values.shape[1]
         self._tables = itertools.chain([head], tables)
-        self._nothing = head.values.new_empty((0, self._p))
+        self._empty = head.values.new_empty((0, self._p))
 
     def pieces(self) -> Iterator[Tensor]:
-        """Batches cut or joined to a good height. There is at least one, which may be empty."""
-        height, held, rows = piece_height(self._p), [self._nothing], 0
+        """The rows in chunks of about ``piece_height``. There is at least one, possibly empty."""
+        height, pending, rows = piece_height(self._p), [self._empty], 0
         for number, table in enumerate(self._tables):
             if table.values.shape[1] != self._p or table.names != self.names:
                 raise ValueError(f"batch {number} of X does not have the columns of batch 0")
             for piece in table.pieces(height):
-                held.append(piece.clone())  # a loader may reuse its buffer
+                pending.append(piece.clone())  # a loader may reuse its buffer
                 rows += len(piece)
                 if rows >= height:
-                    yield torch.cat(held)
-                    held, rows = [self._nothing], 0
-        yield torch.cat(held)
+                    yield torch.cat(pending)
+                    pending, rows = [self._empty], 0
+        yield torch.cat(pending)
 
     def joined(self) -> Table:
         return read_samples(Table(torch.cat(list(self.pieces())), self.names))
