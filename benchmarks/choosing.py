@@ -1,4 +1,4 @@
-"""fit(X) against one fit at the lam that it chose, and its choice against a fine grid's."""
+"""Time fit(X) against one fit at the lam that it chose, and score that lam on a fine grid."""
 
 import warnings
 
@@ -12,18 +12,20 @@ NAMES = "stocks,leukemia-4433,bsubtilis,activations,stock prices,golub,embedding
 
 def row(X, repeats):
     lam = ct.fit(X).lam
-    (chosen, _), (given, graph) = timed(lambda: ct.fit(X), lambda: ct.fit(X, lam), repeats=repeats)
-    # A lam with no edges, and 4% steps on both sides of the choice.
+    (automatic, _), (fixed, graph) = timed(
+        lambda: ct.fit(X), lambda: ct.fit(X, lam), repeats=repeats
+    )
+    # The grid has a lam that gives no edges, and steps of 4% on both sides of the chosen one.
     lams = [1.0, lam, *(lam * 0.96 ** np.array([-16, -10, -7, *range(-5, 0), *range(1, 7), 9]))]
-    empty, own, *others = ct.path(X, lams).scores()
-    share = (empty - own) / (empty - min(own, *others))
-    times = f"{chosen:.3g}", f"{given:.3g}", f"{chosen / given:.1f}"
+    empty, chosen, *others = ct.path(X, lams).scores()
+    share = (empty - chosen) / (empty - min(chosen, *others))
+    times = f"{automatic:.3g}", f"{fixed:.3g}", f"{automatic / fixed:.1f}"
     return (
         f"{lam:.3g}",
         f"{graph.n_edges:,}",
         *times,
         f"{share:.2%}",
-        verdict(chosen <= 4 * given and share >= 0.995),
+        verdict(automatic <= 4 * fixed and share >= 0.995),
     )
 
 

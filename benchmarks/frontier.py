@@ -19,7 +19,7 @@ from torch import nn
 
 import concord_torch as ct
 
-os.environ["LIGHTLY_DID_VERSION_CHECK"] = "True"  # or its import asks a server for news
+os.environ["LIGHTLY_DID_VERSION_CHECK"] = "True"  # stops its online check for updates
 from lightly.loss import BarlowTwinsLoss, vicreg_loss  # noqa: E402
 
 LAM, FEATURES, BATCH, STEPS = 0.15, 128, 256, 1000
@@ -33,8 +33,8 @@ def gain(allowed, **options):
 
 
 def squared_correlations(allowed):
-    is_charged = DISTANCE > 0 if allowed is None else (DISTANCE > 0) & ~allowed
-    return lambda z, other_view: (torch.corrcoef(z.T).square() * is_charged).sum() / FEATURES
+    is_penalised = DISTANCE > 0 if allowed is None else (DISTANCE > 0) & ~allowed
+    return lambda z, other_view: (torch.corrcoef(z.T).square() * is_penalised).sum() / FEATURES
 
 
 def vicreg(allowed):
@@ -42,12 +42,12 @@ def vicreg(allowed):
 
 
 def barlow_twins(allowed):
-    """On a single view it would be the squared correlations again."""
+    """Uses a second view, since on one view this loss equals the squared correlations."""
     loss = BarlowTwinsLoss()
     return lambda z, other_view: loss(z, other_view())
 
 
-# How each is made, its weights, and whether it can be told of allowed edges.
+# Each penalty's factory, its weights, and whether it takes a mask of allowed edges.
 PENALTIES = {
     "none": (None, [0], False),
     "exact gain": (gain, [0.3, 1, 3, 10, 30], True),
@@ -98,8 +98,8 @@ def runs(folder, seeds):
                 with torch.no_grad():
                     z = model[0](images)
                     accuracy = float((model[1](z).argmax(dim=1) == labels).float().mean())
-                apart = DISTANCE[tuple(ct.fit(z.double(), LAM).edge_index)]
-                links, others = int((apart == 1).sum()) // 2, int((apart > 1).sum()) // 2
+                distances = DISTANCE[tuple(ct.fit(z.double(), LAM).edge_index)]
+                links, others = int((distances == 1).sum()) // 2, int((distances > 1).sum()) // 2
                 for counted in [task] if takes_mask else ALLOWED:
                     unwanted = others + links * (counted == "none")
                     yield counted, name, weight, accuracy, unwanted, links, step
@@ -108,8 +108,8 @@ def runs(folder, seeds):
 def draw(results, file):
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     for ax, (task, of_task) in zip(axes, results.groupby("allowed", sort=False)):
-        for name, own in of_task.groupby("penalty", sort=False):
-            by_weight = own.groupby("weight")
+        for name, of_penalty in of_task.groupby("penalty", sort=False):
+            by_weight = of_penalty.groupby("weight")
             x, y = by_weight.edges.mean(), by_weight.accuracy.mean()
             ax.errorbar(x, y, by_weight.accuracy.sem(), marker="o", ms=4, lw=1.2, label=name)
         ax.set(xlabel="unwanted edges on the test set", title=f"allowed: {task}")
@@ -121,7 +121,7 @@ def draw(results, file):
 
 
 if __name__ == "__main__":
-    given = arguments(
+    args = arguments(
         __doc__,
         data=False,
         folder="/usr/share/datasets/fashion-mnist",
@@ -130,10 +130,10 @@ if __name__ == "__main__":
     )
     warnings.simplefilter("ignore", ct.ConcordWarning)
     columns, rows = ["allowed", "penalty", "weight", "accuracy", "edges", "links", "step"], []
-    for row in runs(given.folder, given.seeds):
+    for row in runs(args.folder, args.seeds):
         rows.append(row)
-        (results := pd.DataFrame(rows, columns=columns)).to_csv(f"{given.out}.csv", index=False)
-    draw(results, f"{given.out}.png")
+        (results := pd.DataFrame(rows, columns=columns)).to_csv(f"{args.out}.csv", index=False)
+    draw(results, f"{args.out}.png")
     means = results.groupby(columns[:3], sort=False).mean()
     table(
         [*columns[:3], "accuracy", "unwanted edges", "links of the chain", "processor ms a step"],

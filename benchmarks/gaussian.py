@@ -1,6 +1,6 @@
 """The graphical lasso beside R's glasso, scikit-learn and DP-GLASSO, at equal accuracy.
 
-Each of those is timed at the loosest of its tolerances whose answer has a KKT residual of 1e-5.
+Each peer is timed at the loosest tolerance at which its KKT residual is at most 1e-5.
 """
 
 import subprocess
@@ -18,7 +18,7 @@ from sklearn.covariance import graphical_lasso
 
 import concord_torch as ct
 
-GOAL = 1e-5
+TARGET_KKT = 1e-5
 R_PROGRAM = """
 a <- commandArgs(TRUE); p <- as.integer(a[2]); S <- matrix(readBin(a[1], "double", p * p), p)
 lam <- as.numeric(a[3]); tol <- as.numeric(a[4])
@@ -65,38 +65,38 @@ def dp_sweep(S, theta, box, lam, tol):
                         counts[k] += 1
         target = S[j] + box[j]
         target[j] = 0
-        slope = np.zeros(p)
+        gradient = np.zeros(p)
         for k in range(p):
-            for place in range(counts[k]):
-                slope[columns[k, place]] += target[k] * values[k, place]
+            for index in range(counts[k]):
+                gradient[columns[k, index]] += target[k] * values[k, index]
         for _ in range(1000):
             largest = 0.0
             for k in range(p):
-                change = min(max(box[j, k] - slope[k] / theta[k, k], -lam), lam) - box[j, k]
+                change = min(max(box[j, k] - gradient[k] / theta[k, k], -lam), lam) - box[j, k]
                 if k != j and change != 0:
                     box[j, k] += change
                     target[k] += change
                     largest = max(largest, abs(change))
-                    for place in range(counts[k]):
-                        slope[columns[k, place]] += change * values[k, place]
+                    for index in range(counts[k]):
+                        gradient[columns[k, index]] += change * values[k, index]
             if largest < tol:
                 break
         for k in range(p):
             is_edge = k != j and abs(box[j, k]) >= lam * (1 - 1e-12)
             is_stale[k] = is_edge or theta[j, k] != 0
-            theta[j, k] = theta[k, j] = -slope[k] / S[j, j] if is_edge else 0
+            theta[j, k] = theta[k, j] = -gradient[k] / S[j, j] if is_edge else 0
         theta[j, j] = (1 - (target * theta[j]).sum()) / S[j, j]
 
 
 def dp_glasso(S, lam, tol):
-    """Mazumder's thesis, algorithm 6. The time of checking the residual is not counted."""
+    """Mazumder's thesis, algorithm 6. The time spent checking the residual is left out."""
     theta, box, seconds = np.diag(1 / np.diag(S)), np.zeros_like(S), 0.0
     dp_sweep(S[:2, :2].copy(), np.eye(2), np.zeros((2, 2)), lam, tol)  # compiles it
     for _ in range(200):
         start = time.perf_counter()
         dp_sweep(S, theta, box, lam, tol / 10)
         seconds += time.perf_counter() - start
-        if residual(theta, S, lam) <= GOAL:
+        if residual(theta, S, lam) <= TARGET_KKT:
             break
     return seconds, theta
 
@@ -107,13 +107,13 @@ def at_equal_accuracy(method, S, lam):
             seconds, theta = method(S, lam, tol)
         except FloatingPointError:
             return None, "fails"
-        if (kkt := residual(theta, S, lam)) <= GOAL:
+        if (kkt := residual(theta, S, lam)) <= TARGET_KKT:
             break
     return seconds, f"{seconds:.1f} ({kkt:.0e})"
 
 
 def large_components(folder):
-    """The inverse is the cheapest that torch has: by a Cholesky factor."""
+    """Compares each fit with a Cholesky inverse, which is the fastest inverse in torch."""
     for name, lam in (("AR(2) 500 × 2000", 0.2), ("leukemia-2000", 0.5)):
         X = load(folder, name)
         matrix = X.T.corrcoef() + torch.eye(X.shape[1])
@@ -125,10 +125,10 @@ def large_components(folder):
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__)
+    args = arguments(__doc__)
     warnings.simplefilter("ignore")
-    table(["case", "seconds", "a dense inverse", "inverses"], large_components(given.data))
-    X = load(given.data, "stocks")
+    table(["case", "seconds", "a dense inverse", "inverses"], large_components(args.data))
+    X = load(args.data, "stocks")
     S, rows = np.corrcoef(X.numpy().T), []
     for lam in (0.3, 0.1):
         ((ours, graph),) = timed(lambda lam=lam: ct.fit(X, lam, loss="gaussian"))

@@ -1,4 +1,4 @@
-"""A fit on the GPU beside the CPU's, and beside the one matrix product that should bound it."""
+"""Time a fit on the GPU, the same fit on the CPU, and the product X.T @ X on the GPU."""
 
 import sys
 from functools import partial
@@ -9,7 +9,7 @@ from harness import arguments, table, timed
 import concord_torch as ct
 
 
-def finished(call):
+def synchronized(call):
     result = call()
     torch.cuda.synchronize()
     return result
@@ -17,11 +17,15 @@ def finished(call):
 
 def row(n, p, lam, dtype):
     X = ct.datasets.ar2(n, p, dtype=dtype).X
-    there = X.cuda()
-    calls = partial(ct.fit, there, lam), partial(torch.mm, there.T, there), partial(ct.fit, X, lam)
-    finished(calls[0])  # builds the kernels
+    on_gpu = X.cuda()
+    calls = (
+        partial(ct.fit, on_gpu, lam),
+        partial(torch.mm, on_gpu.T, on_gpu),
+        partial(ct.fit, X, lam),
+    )
+    synchronized(calls[0])  # builds the kernels
     (gpu, graph), (product, _), (cpu, expected) = timed(
-        *(partial(finished, call) for call in calls)
+        *(partial(synchronized, call) for call in calls)
     )
     assert graph.converged and abs(graph.objective / expected.objective - 1) < 1e-4
     return f"AR(2) {n} × {p}, lam {lam}", dtype, f"{gpu:.3f}", f"{product:.3f}", f"{cpu:.3f}"

@@ -29,7 +29,7 @@ def arguments(description, data=True, **extra):
 
 
 def load(folder, name):
-    """A float64 table: "stocks", "leukemia-4433", "AR(2) 2000 × 1000" and so on."""
+    """Load a float64 table by name, such as "stocks", "leukemia-4433" or "AR(2) 2000 × 1000"."""
     if name.startswith("AR(2)"):
         _, n, _, p = name.split()
         return ct.datasets.ar2(int(n), int(p)).X
@@ -55,7 +55,7 @@ def _noise(*shape):
 
 
 def timed(*calls, repeats=5):
-    """The median seconds and the last result of each call. The calls take turns."""
+    """Return the median seconds and the last result of each call. The calls are interleaved."""
     seconds, results = [[] for _ in calls], [None] * len(calls)
     for _ in range(repeats):
         for k, call in enumerate(calls):
@@ -63,18 +63,18 @@ def timed(*calls, repeats=5):
             start = time.perf_counter()
             results[k] = call()
             seconds[k].append(time.perf_counter() - start)
-    return [(statistics.median(own), result) for own, result in zip(seconds, results)]
+    return [(statistics.median(times), result) for times, result in zip(seconds, results)]
 
 
 def kkt_residual(omega, gradient, lam):
-    """Over all pairs, from dense matrices, so that every solver is judged alike."""
+    """Compute the KKT residual over all pairs, from dense matrices, alike for every solver."""
     lam = lam * (1 - torch.eye(len(omega), dtype=omega.dtype))
     on_edges = (gradient + lam * omega.sign()).abs()
     return float(torch.where(omega != 0, on_edges, gradient.abs() - lam).max())
 
 
 def peak_gb():
-    """Of the whole process, with torch itself."""
+    """Return the peak resident memory of the process, which includes torch."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e9
 

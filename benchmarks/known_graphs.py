@@ -26,14 +26,14 @@ def upper(matrix):
     return np.asarray(matrix)[np.triu_indices(len(matrix), 1)]
 
 
-def sizes(precision):
+def magnitudes(precision):
     root = np.sqrt(np.abs(precision.diagonal()))
     return np.abs(upper(precision / np.outer(root, root) if root.all() else precision))
 
 
 def of_precision(precision):
-    """A score that ranks the pairs, and the pairs that are declared edges."""
-    return sizes(precision), sizes(precision) > 1e-10
+    """Return a score that ranks the pairs, and a mask of the declared edges."""
+    return magnitudes(precision), magnitudes(precision) > 1e-10
 
 
 def by_infer(X, transform):
@@ -65,14 +65,14 @@ METHODS = {
     "`GraphicalLassoCV`": lambda X: of_precision(
         GraphicalLassoCV().fit(standardised(X)).precision_
     ),
-    "Ledoit-Wolf": lambda X: (sizes(LedoitWolf().fit(standardised(X)).precision_), None),
+    "Ledoit-Wolf": lambda X: (magnitudes(LedoitWolf().fit(standardised(X)).precision_), None),
     "huge": lambda X: by_r(X, "huge"),
     "qgraph": lambda X: by_r(X, "qgraph"),
 }
 
 
 def data_sets(folder):
-    """Lists of (rows, whether each pair is right). For bfi and amgut, right is within a group."""
+    """Yield each name with its (X, true edges). In bfi and amgut, pairs in one group are true."""
     known = {file.stem: np.load(file) for file in (folder / "known").glob("*.npz")}
     precision = known["ecoli70"]["precision"]
     for n in 100, 1000:
@@ -81,10 +81,13 @@ def data_sets(folder):
     for name in "sachs", "netsim", "dream4":
         X, truth = known[name]["X"], known[name]["truth"] != 0
         pairs = zip(X.reshape(-1, *X.shape[-2:]), truth.reshape(-1, *truth.shape[-2:]))
-        yield name, [(rows.astype(float), upper(one | one.T)) for rows, one in pairs]
+        yield (
+            name,
+            [(rows.astype(float), upper(adjacency | adjacency.T)) for rows, adjacency in pairs],
+        )
     for name in "bfi", "amgut":
         X, groups = known[name]["X"].astype(float), known[name]["groups"]
-        X = X[~np.isnan(X).any(axis=1)]  # the other tools take no gaps
+        X = X[~np.isnan(X).any(axis=1)]  # the other tools take no missing values
         yield name, [(X, upper(groups[:, None] == groups))]
 
 
@@ -104,13 +107,13 @@ def cell(method, cases):
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, only="")
-    chosen = {name: method for name, method in METHODS.items() if given.only in name}
+    args = arguments(__doc__, only="")
+    chosen = {name: method for name, method in METHODS.items() if args.only in name}
     warnings.simplefilter("ignore")
     table(
         ["average precision, false, found", *chosen],
         (
             [name, *(cell(m, cases) for m in chosen.values())]
-            for name, cases in data_sets(given.data)
+            for name, cases in data_sets(args.data)
         ),
     )

@@ -30,7 +30,7 @@ def solve(method, X, lam):
 if __name__ == "__main__":
     method, lam, limit, folder = sys.argv[1], *map(float, sys.argv[2:4]), Path(sys.argv[4])
     X = np.load(folder / "X.npy")
-    signal.setitimer(signal.ITIMER_REAL, limit)  # its signal ends the process
+    signal.setitimer(signal.ITIMER_REAL, limit)  # SIGALRM ends the process at the limit
     start = time.perf_counter()
     omega = solve(method, X, lam)
     seconds = time.perf_counter() - start

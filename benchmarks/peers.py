@@ -17,7 +17,7 @@ import concord_torch as ct
 AGAINST_PEERS = [("AR(2) 2000 × 1000", 0.1, 25), ("stocks", 0.1, 15), ("golub", 0.6, 60)]
 AGAINST_PRODUCT = [("AR(2) 2000 × 5000", 0.1, 1), ("leukemia-4433", 0.45, 6)]
 GCONCORD = ("ISTA", "COORDINATE_HIGH_DIM", "COORDINATE_BLAS", "COORDINATE_DESCENT")
-ACCEPTED_KKT = 1e-2  # the peers stop by rules of their own, and are not held to ours
+ACCEPTED_KKT = 1e-2  # the peers have their own stopping rules, so this is looser than ours
 
 
 def residual(omega, X, lam):
@@ -26,7 +26,7 @@ def residual(omega, X, lam):
 
 
 def run_peer(method, X, lam, limit):
-    """(seconds, KKT residual), or None at the time limit."""
+    """Return (seconds, KKT residual), or None if the peer reaches the time limit."""
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "X.npy"), X.numpy())
         worker = [sys.executable, Path(__file__).with_name("peer_worker.py")]
@@ -42,7 +42,7 @@ def run_peer(method, X, lam, limit):
 
 
 def fastest_peer(X, lam, limit):
-    """Once one has finished, the others get no longer than it took."""
+    """Find the fastest peer. The best time so far is the time limit for the next one."""
     best = None, limit, float("nan")
     methods = ["pyconcord", *(f"gconcord {name}" for name in GCONCORD)]
     for method in methods:
@@ -81,9 +81,9 @@ def against_product(data):
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, limit=60.0)
+    args = arguments(__doc__, limit=60.0)
     header = ["case", "seconds (KKT)", "fastest peer (KKT)", "which", "faster by", "target"]
-    table(header, list(against_peers(given.data, given.limit)))
+    table(header, list(against_peers(args.data, args.limit)))
     table(
-        ["case", "seconds (KKT)", "`X.T @ X`", "ratio", "target"], list(against_product(given.data))
+        ["case", "seconds (KKT)", "`X.T @ X`", "ratio", "target"], list(against_product(args.data))
     )

@@ -1,4 +1,4 @@
-"""Two ranks of one thread each, against one. Run it with:
+"""Time a fit on two ranks of one thread each, against one rank.
 
 torchrun --nproc-per-node 2 --master-addr 127.0.0.1 benchmarks/ranks.py --threads 1
 """

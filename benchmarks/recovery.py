@@ -1,4 +1,4 @@
-"""How well the true edges are found: the choice of lam, scikit-learn's, and the penalties."""
+"""Edge recovery: by the chosen lam, by each penalty, and beside scikit-learn."""
 
 import warnings
 
@@ -36,9 +36,9 @@ def choice_of_lam():
             best = np.array(
                 [max(map(sample.f1, ct.path(sample.X, n_lams=100))) for sample in samples]
             )
-            gap = best - chosen
-            cells = (f"{value:.3f}" for value in (chosen.mean(), best.mean(), gap.max()))
-            yield f"{name}, n = {n}", *cells, f"0.03, {verdict(gap.max() <= 0.03)}"
+            shortfall = best - chosen
+            cells = (f"{value:.3f}" for value in (chosen.mean(), best.mean(), shortfall.max()))
+            yield f"{name}, n = {n}", *cells, f"0.03, {verdict(shortfall.max() <= 0.03)}"
 
 
 def both_methods(sample):
@@ -50,7 +50,7 @@ def both_methods(sample):
     for lam in lams:
         try:
             theirs.append(upper(graphical_lasso(np.corrcoef(X.T), lam)[1]) != 0)
-        except FloatingPointError:  # scikit-learn gives up; this is the same estimator, solved
+        except FloatingPointError:  # scikit-learn failed, so use our graphical lasso
             theirs.append(upper(ct.fit(X, lam, loss="gaussian").omega) != 0)
     try:
         their_f1 = f1(upper(GraphicalLassoCV().fit(X).precision_) != 0, truth)
@@ -90,7 +90,7 @@ if __name__ == "__main__":
     arguments(__doc__, data=False)
     warnings.simplefilter("ignore")
     table(
-        ["F1, p = 300", "chosen", "best on the path", "largest gap", "target"],
+        ["F1, p = 300", "chosen", "best on the path", "largest shortfall", "target"],
         list(choice_of_lam()),
     )
     table(["F1, bias of the weights", "l1", "mcp", "scad"], list(penalties()))

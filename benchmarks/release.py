@@ -1,4 +1,4 @@
-"""This checkout beside an earlier release: the same graphs, and the time of each.
+"""Compare the graphs and the times of this checkout with those of an earlier release.
 
     git worktree add ../release COMMIT && pip install --no-deps --target ../site ../release
     python benchmarks/release.py DATA --release ../site
@@ -63,22 +63,22 @@ def fit_once(folder, name, options, threads):
 
 
 def worker(site):
-    """A process that imports the package from this folder."""
+    """Start a process that imports the package from the folder `site`."""
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with mock.patch("sys.path", [str(site), *sys.path]):
         pool.submit(int).result()
     return pool
 
 
-def row(pools, given, name, options):
+def row(pools, args, name, options):
     runs, start = ([], []), time.perf_counter()
-    while len(runs[0]) < 21 and time.perf_counter() - start < given.seconds:
-        for own, pool in zip(runs, pools):
-            own.append(pool.submit(fit_once, given.data, name, options, given.threads).result())
-            time.sleep(0.02)  # its idle threads spin for a while
-    (_, objective, edges, home), (_, old_objective, old_edges, old_home) = (r[0] for r in runs)
-    assert home != old_home
-    now, before = (statistics.median(run[0] for run in own) for own in runs)
+    while len(runs[0]) < 21 and time.perf_counter() - start < args.seconds:
+        for results, pool in zip(runs, pools):
+            results.append(pool.submit(fit_once, args.data, name, options, args.threads).result())
+            time.sleep(0.02)  # let the worker's idle threads stop spinning
+    (_, objective, edges, file), (_, old_objective, old_edges, old_file) = (r[0] for r in runs)
+    assert file != old_file
+    now, before = (statistics.median(run[0] for run in results) for results in runs)
     label = ", ".join([name, *(f"{key} {value}" for key, value in options.items())])
     differences = len(edges ^ old_edges) // 2, f"{abs(objective / old_objective - 1):.0e}"
     if not isinstance(options.get("lam"), float):
@@ -94,8 +94,8 @@ def row(pools, given, name, options):
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, release="", only="", seconds=6.0)
-    with worker(Path(__file__).parents[1]) as new, worker(Path(given.release).resolve()) as old:
+    args = arguments(__doc__, release="", only="", seconds=6.0)
+    with worker(Path(__file__).parents[1]) as new, worker(Path(args.release).resolve()) as old:
         table(
             [
                 "case",
@@ -106,5 +106,5 @@ if __name__ == "__main__":
                 "that differ",
                 "objectives differ",
             ],
-            (row((new, old), given, *case) for case in CASES if re.search(given.only, str(case))),
+            (row((new, old), args, *case) for case in CASES if re.search(args.only, str(case))),
         )

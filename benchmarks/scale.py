@@ -14,11 +14,11 @@ from torch.utils.data import DataLoader
 import concord_torch as ct
 
 
-def in_fresh_process(function, *given):
+def in_fresh_process(function, *args):
     with multiprocessing.get_context("spawn").Pool(
         1, torch.set_num_threads, [torch.get_num_threads()]
     ) as pool:
-        return pool.apply(function, given)
+        return pool.apply(function, args)
 
 
 def pass_over_products(X, side=1024):
@@ -29,18 +29,23 @@ def pass_over_products(X, side=1024):
 
 
 def residual_by_strips(graph, X, lam):
-    """An independent check of the certificate, over all pairs."""
+    """Compute the KKT residual over all pairs, independently of the solver."""
     unit = torch.nn.functional.normalize((X - X.mean(0)).T.contiguous())
     omega = graph.to_scipy("omega")
     residuals, worst = torch.from_numpy(omega @ unit.numpy()), 0.0
     left, right = torch.cat([unit, residuals], 1) / 2, torch.cat([residuals, unit], 1)
     for top in range(0, len(unit), 256):
-        gradient, held = left[top : top + 256] @ right[top:].T, omega[top : top + 256, top:].tocoo()
-        values, on_support = torch.from_numpy(held.data), gradient[held.row, held.col]
-        rest = torch.where(torch.from_numpy(held.row == held.col), -1 / values, lam * values.sign())
-        gradient[held.row, held.col] = 0
+        gradient, strip = (
+            left[top : top + 256] @ right[top:].T,
+            omega[top : top + 256, top:].tocoo(),
+        )
+        values, on_support = torch.from_numpy(strip.data), gradient[strip.row, strip.col]
+        subgradient = torch.where(
+            torch.from_numpy(strip.row == strip.col), -1 / values, lam * values.sign()
+        )
+        gradient[strip.row, strip.col] = 0
         worst = max(
-            worst, float((on_support + rest).abs().max()), float(gradient.abs_().max()) - lam
+            worst, float((on_support + subgradient).abs().max()), float(gradient.abs_().max()) - lam
         )
     return worst
 
@@ -84,25 +89,25 @@ class Batches(torch.utils.data.IterableDataset):
 
 
 def completion():
-    """Rank 3, with 5 million of 100,000 × 100,000 entries seen."""
+    """Complete a 100,000 × 100,000 matrix of rank 3 from 5 million observed entries."""
     rng, side, count = np.random.default_rng(0), 100_000, 5_000_000
     left, right = rng.normal(size=(2, side, 3))
     row, column = np.divmod(
         rng.permutation(np.unique(rng.integers(side**2, size=count + 100_000))), side
     )
     values = np.einsum("ij,ij->i", left[row], right[column])
-    seen = scipy.sparse.coo_array((values[:count], (row[:count], column[:count])), (side, side))
-    ((seconds, found),) = timed(lambda: ct.soft_impute(seen, 42.0, unshrink=True), repeats=1)
+    observed = scipy.sparse.coo_array((values[:count], (row[:count], column[:count])), (side, side))
+    ((seconds, found),) = timed(lambda: ct.soft_impute(observed, 42.0, unshrink=True), repeats=1)
     error = (
         np.std(found.predict(row[count:], column[count:]).numpy() - values[count:]) / values.std()
     )
     return f"{seconds:.0f}", f"{peak_gb():.2f}", found.rank, found.converged, f"{error:.2f}"
 
 
-def wide_row(name, result, most_products=None, most_gb=None):
+def wide_row(name, result, max_products=None, max_gb=None):
     seconds, product, memory, edges, kkt = result
-    is_met = most_gb and seconds <= most_products * product and memory < most_gb
-    target = f"{most_products} and {most_gb} GB, {verdict(is_met)}" if most_gb else ""
+    is_met = max_gb and seconds <= max_products * product and memory < max_gb
+    target = f"{max_products} and {max_gb} GB, {verdict(is_met)}" if max_gb else ""
     return (
         name,
         f"{edges:,}",
@@ -123,11 +128,10 @@ def report_wide(data):
     ]
     rows.append(wide_row("leukemia, 12,625 genes", in_fresh_process(all_genes, data), 2.5, 1))
     table(["case", "edges", "KKT", "seconds", "products", "peak GB", "target"], rows)
-    for what, place, most in (("Time", 0, 2), ("Memory", 2, 1)):
-        power = math.log10(results[sizes[-1]][place] / results[sizes[0]][place])
-        print(
-            f"{what} grows as p to the power {power:.2f} (target {most}, {verdict(power <= most)})."
-        )
+    for what, index, limit in (("Time", 0, 2), ("Memory", 2, 1)):
+        power = math.log10(results[sizes[-1]][index] / results[sizes[0]][index])
+        target = f"target {limit}, {verdict(power <= limit)}"
+        print(f"{what} grows as p to the power {power:.2f} ({target}).")
     print()
 
 
@@ -142,19 +146,19 @@ def report_tall(scratch):
             for seed in range(rows // block):
                 ct.datasets.ar2(block, 256, seed=seed, dtype=torch.float32).X.numpy().tofile(stream)
         cells = [
-            [f"{n:,}", *(in_fresh_process(tall, file, n, how) for how in (False, True))]
+            [f"{n:,}", *(in_fresh_process(tall, file, n, as_loader) for as_loader in (False, True))]
             for n in (rows // 10, rows)
         ]
     table(["rows × 256, float32", "memory map", "DataLoader"], cells)
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, only="wide,tall,completion", scratch=tempfile.gettempdir())
-    if "wide" in given.only:
-        report_wide(given.data)
-    if "tall" in given.only:
-        report_tall(given.scratch)
-    if "completion" in given.only:
+    args = arguments(__doc__, only="wide,tall,completion", scratch=tempfile.gettempdir())
+    if "wide" in args.only:
+        report_wide(args.data)
+    if "tall" in args.only:
+        report_tall(args.scratch)
+    if "completion" in args.only:
         table(
             ["`soft_impute`, seconds", "peak GB", "rank", "converged", "held-out error"],
             [in_fresh_process(completion)],

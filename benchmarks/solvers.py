@@ -22,12 +22,14 @@ VARIANTS = {
     },
     "pcd, all pairs": {"solver": "pcd", "working_set": False},
 }
-MOST_VARIABLES_FOR_ALL_PAIRS = 1000  # the gene tables would take many minutes
+MAX_VARIABLES_FOR_ALL_PAIRS = 1000  # the gene tables would take many minutes
 
 
 def column(X, lam):
-    is_narrow = X.shape[1] <= MOST_VARIABLES_FOR_ALL_PAIRS
-    names = [name for name, one in VARIANTS.items() if is_narrow or one.get("working_set", True)]
+    is_narrow = X.shape[1] <= MAX_VARIABLES_FOR_ALL_PAIRS
+    names = [
+        name for name, options in VARIANTS.items() if is_narrow or options.get("working_set", True)
+    ]
     calls = [partial(ct.fit, X, lam, **VARIANTS[name]) for name in names]
     results = timed(*calls[:4], repeats=5) + timed(*calls[4:], repeats=1)
     for _, graph in results:
@@ -51,7 +53,9 @@ def path_row(name, X, lam):
 if __name__ == "__main__":
     data = arguments(__doc__).data
     problems = [(name, load(data, name), lam) for name, lam in CASES]
-    table(["20-point path", "seconds", "cold fits", "target"], [path_row(*one) for one in problems])
+    table(
+        ["20-point path", "seconds", "cold fits", "target"], [path_row(*case) for case in problems]
+    )
     columns = [column(X, lam) for _, X, lam in problems]
     table(
         ["seconds (iterations)", *(f"{name}, {lam}" for name, lam in CASES)],

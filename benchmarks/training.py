@@ -1,4 +1,4 @@
-"""What the regulariser does to a representation, and what it and the callback cost."""
+"""The regulariser's effect on a representation, and the cost of it and of the callback."""
 
 import logging
 import sys
@@ -25,7 +25,7 @@ BLOCKS = torch.block_diag(*[torch.ones(8, 8)] * 4).bool()
 
 
 def vicreg(z):
-    """Its covariance and variance terms, in the paper's proportion of 1 to 25."""
+    """Return VICReg's covariance and variance terms, weighted 1 to 25 as in its paper."""
     covariance = torch.cov(z.T)
     off_diagonal = (covariance.square().sum() - covariance.diag().square().sum()) / z.shape[1]
     return off_diagonal + 25 * (1 - (covariance.diag() + 1e-4).sqrt()).relu().mean()
@@ -144,7 +144,8 @@ def cost():
     settings += [("l1", 0.03), ("VICReg-style", 1)]
     regularizers = [None, *(weighted(makers[name](), weight) for name, weight in settings)]
     plain, *others = (
-        s / 10 for s, _ in timed(*(stepper(one, batches) for one in regularizers), repeats=30)
+        s / 10
+        for s, _ in timed(*(stepper(penalty, batches) for penalty in regularizers), repeats=30)
     )
     for (name, weight), seconds in zip(settings, others):
         extra = seconds / plain - 1
@@ -154,10 +155,10 @@ def cost():
             f"25%, {verdict(extra <= 0.25)}",
         )
     choices = list, lambda: [GraphLogger("encoder", LAM)]
-    (plain, _), (watched, _) = timed(
+    (plain, _), (logged, _) = timed(
         *(partial(epoch, make, batches[:100]) for make in choices), repeats=11
     )
-    extra = watched / plain - 1
+    extra = logged / plain - 1
     yield (
         f"GraphLogger, on an epoch of 100 steps and {plain:.1f} s",
         f"{extra:+.1%}",
@@ -166,7 +167,7 @@ def cost():
 
 
 def widths():
-    """Forward and backward on the outputs of a young layer, with a new batch at each call."""
+    """Time forward and backward on an untrained layer's outputs, with a new batch each call."""
     torch.manual_seed(0)
     for width in (128, 512, 2048):
         inputs, layer = torch.randn(9, 256, 1024), nn.Linear(1024, width)

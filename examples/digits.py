@@ -41,6 +41,6 @@ def accuracy(model):
 
 
 def effective_rank(z):
-    """The exponential of the entropy of the correlation matrix's eigenvalues."""
-    shares = torch.linalg.eigvalsh(torch.corrcoef(z.T)).clamp(min=0) / z.shape[1]
-    return float(torch.special.entr(shares).sum().exp())
+    """Return the exponential of the entropy of the correlation matrix's eigenvalues."""
+    proportions = torch.linalg.eigvalsh(torch.corrcoef(z.T)).clamp(min=0) / z.shape[1]
+    return float(torch.special.entr(proportions).sum().exp())

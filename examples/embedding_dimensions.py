@@ -1,4 +1,4 @@
-"""A graph over the dimensions of an embedding: which are redundant, and which stand alone?
+"""A graph over the dimensions of an embedding: which are redundant, and which are isolated?
 
     python examples/embedding_dimensions.py [embeddings.npy]
 
@@ -20,8 +20,8 @@ else:
 
 result = ct.infer(embeddings, fdr=0.01)
 print(result)
-print("best connected:", result.hubs(5))
-print("on their own:", int((result.degree == 0).sum()))
+print("hubs:", result.hubs(5))
+print("isolated dimensions:", int((result.degree == 0).sum()))
 for source, target, value in result.strongest_edges(5):
     low, high = result.test(source, target).interval
     print(f"{value:+.2f} ({low:+.2f} to {high:+.2f})  dimensions {source} and {target}")

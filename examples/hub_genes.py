@@ -23,7 +23,7 @@ edges = result.to_pandas()
 print(result)
 print(f"{'gene':24}{'edges':>6}{'at fdr 0.001':>14}  strongest partial correlation")
 for gene, degree in result.hubs(10):
-    own = edges[(edges.source == gene) | (edges.target == gene)]
-    for best in own[:1].itertuples():
-        size = f"{best.partial_correlation:+.2f} ({best.ci_low:+.2f} to {best.ci_high:+.2f})"
-        print(f"{gene:24}{degree:6}{(own.q_value <= 0.001).sum():14}  {size}")
+    incident = edges[(edges.source == gene) | (edges.target == gene)]
+    for top in incident[:1].itertuples():
+        estimate = f"{top.partial_correlation:+.2f} ({top.ci_low:+.2f} to {top.ci_high:+.2f})"
+        print(f"{gene:24}{degree:6}{(incident.q_value <= 0.001).sum():14}  {estimate}")

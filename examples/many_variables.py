@@ -1,4 +1,4 @@
-"""A wide fit, on one process or shared between several.
+"""Fit a graph of many variables, in one process or distributed over several.
 
 python examples/many_variables.py 100000
 torchrun --standalone --nproc-per-node 2 examples/many_variables.py 100000

@@ -11,7 +11,7 @@ from skfolio.datasets import load_sp500_dataset
 
 import concord_torch as ct
 
-HISTORY, HOLDING, DAYS_A_YEAR = 40, 20, 252
+HISTORY, HOLDING, DAYS_PER_YEAR = 40, 20, 252
 LAMS = np.geomspace(0.6, 0.03, 6)
 
 
@@ -22,17 +22,18 @@ def concord_precision(past):
     return ct.refit(graph, past).to_dense().numpy()
 
 
-def backtest(returns, precision_of):
-    gains, turnover, short_side, held = [], [], [], 0
+def backtest(returns, estimate_precision):
+    daily_returns, turnover, short_side, holdings = [], [], [], 0
     for start in range(HISTORY, len(returns) - HOLDING + 1, HOLDING):
-        weights = precision_of(returns[start - HISTORY : start]).sum(axis=1)
+        weights = estimate_precision(returns[start - HISTORY : start]).sum(axis=1)
         weights /= weights.sum()
         future = returns[start : start + HOLDING]
-        gains.extend(future @ weights)
-        turnover.append(np.abs(weights - held).sum())
+        daily_returns.extend(future @ weights)
+        turnover.append(np.abs(weights - holdings).sum())
         short_side.append(-weights.clip(max=0).sum() / np.abs(weights).sum())
-        held = weights * (1 + future).prod(axis=0)
-    mean, risk = np.mean(gains) * DAYS_A_YEAR, np.std(gains) * DAYS_A_YEAR**0.5
+        holdings = weights * (1 + future).prod(axis=0)
+    mean = np.mean(daily_returns) * DAYS_PER_YEAR
+    risk = np.std(daily_returns) * DAYS_PER_YEAR**0.5
     return {
         "return": mean,
         "risk": risk,

@@ -14,8 +14,8 @@ print(graph)
 for source, target, partial_correlation in graph.strongest_edges(5):
     print(f"{partial_correlation:+.2f}  {source} -- {target}")
 
-# Radius, perimeter and area are near-copies, and would hide each other's edges. One will do.
+# Radius, perimeter and area are nearly collinear, which hides their edges, so keep only radius.
 distinct = table[[name for name in table if "perimeter" not in name and "area" not in name]]
-result = ct.infer(distinct, fdr=0.05)  # the edges that are real, with their true sizes
+result = ct.infer(distinct, fdr=0.05)  # the significant edges, with unshrunk estimates
 print(result)
 print(result.to_pandas().head().to_string(index=False, float_format="{:.2g}".format))

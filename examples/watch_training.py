@@ -1,4 +1,7 @@
-"""Watch a layer's graph fall into four blocks. Afterwards: tensorboard --logdir lightning_logs"""
+"""Log a layer's graph while a regulariser splits it into four blocks.
+
+To see the log, run: tensorboard --logdir lightning_logs
+"""
 
 import lightning
 import torch
@@ -27,14 +30,14 @@ class Classifier(lightning.LightningModule):
 
 
 lightning.seed_everything(0)
-watcher = GraphLogger(layer="encoder", lam=0.15, every_n_epochs=5)
+graph_logger = GraphLogger(layer="encoder", lam=0.15, every_n_epochs=5)
 trainer = lightning.Trainer(
     max_epochs=60,
-    callbacks=[watcher],
+    callbacks=[graph_logger],
     logger=TensorBoardLogger("."),
     devices=1,
     log_every_n_steps=5,
     enable_progress_bar=False,
 )
 trainer.fit(Classifier(), DataLoader(TensorDataset(*TRAIN), 256, shuffle=True, drop_last=True))
-print(watcher.graphs["encoder"])
+print(graph_logger.graphs["encoder"])
