@@ -7,11 +7,11 @@ import numpy as np
 from .network import Network
 
 POSITIVE, NEGATIVE = (178, 24, 43), (33, 102, 172)
-STRONG = 0.5  # the partial correlation that gets the full colour
+SATURATED_AT = 0.5  # the partial correlation that gets the full colour
 
 
 def pooled_matrix(graph: Network, side: int, order: np.ndarray | None = None) -> np.ndarray:
-    """Partial correlations on a grid of at most ``side`` cells, each showing its strongest edge."""
+    """The edge weights on a grid of at most `side` by `side`. A cell shows its strongest edge."""
     p = graph.n_nodes
     cell = (np.arange(p) if order is None else order.argsort()) * min(p, side) // p
     row, column = cell[graph.edge_index.cpu().numpy()]
@@ -23,10 +23,12 @@ def pooled_matrix(graph: Network, side: int, order: np.ndarray | None = None) ->
 
 
 def heatmap(graph: Network, side: int = 384) -> np.ndarray:
-    """(height, width, 3) bytes. The colour scale is fixed, so that images can be compared."""
+    """An RGB image of shape (height, width, 3). Its colour scale is fixed, so images compare."""
     matrix = pooled_matrix(graph, side)[..., None]
-    depth = np.where(matrix == 0, 0, 0.15 + 0.85 * np.minimum(np.abs(matrix) / STRONG, 1) ** 0.7)
-    image = 255 - depth * (255 - np.where(matrix > 0, POSITIVE, NEGATIVE))
+    saturation = np.where(
+        matrix == 0, 0, 0.15 + 0.85 * np.minimum(np.abs(matrix) / SATURATED_AT, 1) ** 0.7
+    )
+    image = 255 - saturation * (255 - np.where(matrix > 0, POSITIVE, NEGATIVE))
     if len(matrix) == graph.n_nodes:
         image[np.diag_indices(len(matrix))] = 200
     zoom = side // len(matrix)

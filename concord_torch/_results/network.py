@@ -1,4 +1,4 @@
-"""Named, weighted edges: what every kind of result can show and export."""
+"""The base class of the results: named, weighted edges, with their views and exports."""
 
 from __future__ import annotations
 
@@ -35,6 +35,14 @@ UNITS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(ABC):
+    """What the results of `fit` and `infer` have in common.
+
+    Attributes:
+        names: The name of each variable, or None if the columns had none.
+        n_samples: The number of rows in the data, or None if it is unknown.
+        settings: The options that the result was computed with.
+    """
+
     _estimate: Estimate
     names: list[Name] | None
     n_samples: int | None
@@ -42,72 +50,99 @@ class Network(ABC):
 
     @property
     def n_nodes(self) -> int:
+        """The number of variables."""
         return self._estimate.pattern.nodes
 
     @property
     def n_edges(self) -> int:
+        """The number of edges, each counted once."""
         return len(self._estimate.pattern)
 
     @property
     def device(self) -> torch.device:
+        """The device that holds the tensors."""
         return self._estimate.omega.values.device
 
     @property
     def transform(self) -> str | None:
+        """The transform that was applied to the data, if any."""
         return self.settings.get("transform")
 
     @property
     def units(self) -> str:
-        """What ``precision`` is the inverse covariance of."""
+        """The units of `precision`, in words."""
         return UNITS[self.transform]
 
     @property
     def omega(self) -> Tensor:
-        """On the standardised scale. Of a fit it is the minimiser, and not the precision."""
+        """The sparse matrix Ω, on the standardised scale. A fit's Ω is not its precision."""
         return self._estimate.omega.coo()
 
     @property
     def partial_correlation(self) -> Tensor:
-        """Sparse and symmetric, with ones on the diagonal."""
+        """The sparse, symmetric matrix of partial correlations, with ones on the diagonal."""
         return self._estimate.correlations().coo()
 
     @property
     def precision(self) -> Tensor:
-        """The inverse covariance, in ``units``. Use ``refit`` for a positive definite one."""
+        """The sparse inverse covariance, in `units`. Use `refit` for a positive definite one."""
         return self._estimate.precision().coo()
 
     @property
     def edge_index(self) -> Tensor:
-        """(2, 2 * n_edges): each edge in both directions, sorted, as PyG expects."""
+        """Each edge in both directions, sorted, with shape (2, 2 * n_edges), as PyG expects."""
         row, column, _ = self._estimate.pattern.slots
         return torch.stack([row, column])[:, row != column]
 
     @property
     def edge_weight(self) -> Tensor:
-        """The partial correlation of each column of ``edge_index``."""
+        """The partial correlation of each column of `edge_index`."""
         return self._at_edge_index(self._estimate.correlations().off_diagonal)
 
     @property
     def degree(self) -> Tensor:
+        """The number of edges at each node."""
         return self._estimate.pattern.degrees()
 
     @property
     def components(self) -> Tensor:
-        """A label for each node, counted from 0, that is shared within a connected component."""
+        """The connected component of each node, numbered from 0."""
         return self._estimate.pattern.components()
 
     def hubs(self, k: int | None = 10) -> list[tuple[Name, int]]:
-        """The ``k`` nodes with the most edges, as (name, degree)."""
+        """List the nodes with the most edges.
+
+        Args:
+            k: How many to list. None lists all.
+
+        Returns:
+            Pairs of (name, degree), highest degree first.
+        """
         degree, nodes = (
             part[:k].tolist() for part in self.degree.sort(descending=True, stable=True)
         )
         return list(zip(named(self, nodes), degree))
 
     def strongest_edges(self, k: int | None = 10) -> list[tuple[Name, Name, float]]:
-        """The ``k`` largest edges in size, as (source, target, partial correlation)."""
+        """List the edges with the largest absolute weights.
+
+        Args:
+            k: How many to list. None lists all.
+
+        Returns:
+            Triples of (source, target, partial correlation), strongest first.
+        """
         return self._estimate.correlations().ranked_edges(self.names, k)
 
     def to(self, device: torch.device | str) -> Self:
+        """Move the result to a device.
+
+        Args:
+            device: The device to move to.
+
+        Returns:
+            A result of the same class, on that device.
+        """
         parts: dict[str, Any] = {
             name: moved(part, device) if isinstance(part, Tensor) else part.to(device)
             for name, part in vars(self).items()
@@ -116,12 +151,26 @@ class Network(ABC):
         return replace(self, **parts)
 
     def to_pandas(self) -> pandas.DataFrame:
-        """A row for each edge, strongest first."""
+        """Export the edges as a table. This needs the `pandas` extra.
+
+        Returns:
+            A row for each edge, strongest first, with its `source`, `target` and values.
+        """
         header, rows = edge_table(self)
         return import_optional("pandas", "pandas").DataFrame(rows, columns=header)
 
     def to_scipy(self, matrix: str = "partial_correlation") -> scipy.sparse.csr_array:
-        """One of "partial_correlation", "precision" and "omega"."""
+        """Export one of the matrices to SciPy.
+
+        Args:
+            matrix: `"partial_correlation"`, `"precision"` or `"omega"`.
+
+        Returns:
+            The symmetric matrix, with its diagonal.
+
+        Raises:
+            ValueError: If `matrix` is none of these.
+        """
         if matrix not in MATRICES:
             raise ValueError(f"unknown matrix={matrix!r}; use one of {MATRICES}")
         sparse = getattr(self, matrix).detach().cpu()
@@ -129,7 +178,15 @@ class Network(ABC):
         return scipy.sparse.csr_array((sparse.values().numpy(), ends), shape=tuple(sparse.shape))
 
     def to_networkx(self) -> networkx.Graph:
-        """Edges carry the columns of ``to_pandas``, and their size as ``weight``."""
+        """Export the graph to NetworkX. This needs the `networkx` extra.
+
+        Returns:
+            A graph whose edges carry the columns of `to_pandas`, and their absolute weight as
+            `weight`.
+
+        Raises:
+            ValueError: If two variables have the same name.
+        """
         graph = import_optional("networkx", "networkx").Graph()
         graph.add_nodes_from(named(self, range(self.n_nodes)))
         if len(graph) < self.n_nodes:
@@ -142,17 +199,25 @@ class Network(ABC):
         return graph
 
     def to_torch_sparse(self) -> torch_sparse.SparseTensor:
-        """A ``torch_sparse.SparseTensor`` of ``edge_index`` and ``edge_weight``."""
+        """Export the edges to torch-sparse. This needs the `sparse` extra.
+
+        Returns:
+            The adjacency matrix made of `edge_index` and `edge_weight`.
+        """
         return import_optional("torch_sparse", "sparse").SparseTensor.from_edge_index(
             self.edge_index, self.edge_weight, (self.n_nodes, self.n_nodes), is_sorted=True
         )
 
     @abstractmethod
     def save(self, path: PathLike) -> None:
-        """Write it atomically, for ``concord_torch.load``."""
+        """Write the result atomically, for `concord_torch.load`.
+
+        Args:
+            path: The file to write.
+        """
 
     def _columns(self) -> dict[str, Tensor]:
-        """What is known of each edge, in the pattern's order."""
+        """The columns of the edge table, with the edges in the pattern's order."""
         return {"partial_correlation": self._estimate.correlations().off_diagonal}
 
     def _at_edge_index(self, by_edge: Tensor) -> Tensor:
@@ -160,7 +225,7 @@ class Network(ABC):
         return by_edge[variable[row != column] - self.n_nodes]
 
 
-# The package's other layers read a result through these, which keeps them out of its public names.
+# The package's other layers use these functions, so that a result needs no more public methods.
 
 
 def estimate_of(network: Network) -> Estimate:

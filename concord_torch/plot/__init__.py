@@ -1,4 +1,4 @@
-"""Pictures of graphs. All but ``interactive`` draw on ``ax`` or a new figure, and return it."""
+"""Pictures of graphs. All but `interactive` draw on matplotlib axes, and return them."""
 
 from .._base.runtime.extras import import_optional
 

@@ -28,7 +28,7 @@ def names_of(graph: Network) -> list[str]:
 
 
 def read_groups(graph: Network, groups: Any) -> tuple[list[str], np.ndarray]:
-    """The groups' names, and each node's place among them."""
+    """The groups' names, and the index of each node's group."""
     keys = graph.names or range(graph.n_nodes)
     if hasattr(groups, "keys") and any(key in groups for key in keys):
         groups = [groups.get(key, "other") for key in keys]
@@ -37,5 +37,5 @@ def read_groups(graph: Network, groups: Any) -> tuple[list[str], np.ndarray]:
         raise ValueError(
             f"groups must be {graph.n_nodes} labels, or map the nodes' names to labels"
         )
-    distinct, places = np.unique([str(label) for label in labels], return_inverse=True)
-    return distinct.tolist(), places
+    distinct, group_of = np.unique([str(label) for label in labels], return_inverse=True)
+    return distinct.tolist(), group_of

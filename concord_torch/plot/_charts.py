@@ -21,12 +21,26 @@ MAX_CELLS = 250
 
 
 def matrix(graph: Network, groups: Labels | None = None, *, ax: Axes | None = None) -> Axes:
-    """The partial correlations, sorted by group. In a large one, a cell is its strongest edge."""
+    """Draw the partial correlations as a matrix.
+
+    Beyond 250 nodes, a cell covers several pairs and shows its strongest edge.
+
+    Args:
+        graph: A result of `fit` or `infer`.
+        groups: A label for each node, or a mapping from names to labels, to sort by.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `groups` does not match the nodes.
+    """
     ax, p = axes(ax, 8, 7), graph.n_nodes
-    distinct, places = (
+    distinct, group_of = (
         ([], np.zeros(p, dtype=int)) if groups is None else read_groups(graph, groups)
     )
-    order = places.argsort(kind="stable")
+    order = group_of.argsort(kind="stable")
     cells = pooled_matrix(graph, MAX_CELLS, order)
     limit = (
         np.quantile(np.abs(cells[cells != 0]), 1 if p <= NAMED_UP_TO else 0.9) if cells.any() else 1
@@ -41,7 +55,7 @@ def matrix(graph: Network, groups: Labels | None = None, *, ax: Axes | None = No
     )
     extend = "neither" if p <= NAMED_UP_TO else "both"
     ax.figure.colorbar(image, ax=ax, label="partial correlation", shrink=0.7, extend=extend)
-    sizes = np.bincount(places)
+    sizes = np.bincount(group_of)
     for border in sizes.cumsum()[:-1] - 0.5:
         ax.axhline(border, color="0.6", linewidth=0.5)
         ax.axvline(border, color="0.6", linewidth=0.5)
@@ -57,15 +71,27 @@ def matrix(graph: Network, groups: Labels | None = None, *, ax: Axes | None = No
 
 
 def intervals(result: Inference, n_edges: int = 20, *, ax: Axes | None = None) -> Axes:
-    """The strongest edges of ``infer``, each with its 95% interval."""
+    """Draw the strongest edges, each with its 95% interval.
+
+    Args:
+        result: A result of `infer`.
+        n_edges: How many edges to draw.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If the result has no intervals.
+    """
     if not isinstance(result, Inference):
         raise TypeError("only a result of concord_torch.infer has intervals; call that first")
     rows = edge_table(result, scalars.integer("n_edges", n_edges, 1))[1]
     ax = axes(ax, 7, 1.3 + 0.24 * max(len(rows), 3))
-    for place, (_, _, estimate, low, high, *_) in enumerate(rows):
+    for row, (_, _, estimate, low, high, *_) in enumerate(rows):
         colour = POSITIVE if estimate > 0 else NEGATIVE
-        ax.plot([low, high], [place, place], color=colour, linewidth=1.5)
-        ax.plot(estimate, place, "o", color=colour, markersize=5)
+        ax.plot([low, high], [row, row], color=colour, linewidth=1.5)
+        ax.plot(estimate, row, "o", color=colour, markersize=5)
     ax.axvline(0, color="0.6", linewidth=0.8)
     labels = [f"{source} – {target}" for source, target, *_ in rows]
     ax.set_yticks(range(len(rows)), labels, fontsize=8, parse_math=False)
@@ -76,7 +102,16 @@ def intervals(result: Inference, n_edges: int = 20, *, ax: Axes | None = None) -
 
 
 def path(graphs: Sequence[Graph], *, n_edges: int = 60, ax: Axes | None = None) -> Axes:
-    """How the strongest edges grow as lam falls. The top axis counts all edges."""
+    """Draw how the strongest edges grow as `lam` falls. The top axis counts all edges.
+
+    Args:
+        graphs: A result of `path`, or any fits of the same variables.
+        n_edges: How many edges to follow.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, 8, 5)
     graphs = sorted((graph.to("cpu") for graph in graphs), key=lambda graph: -float(graph.lam))
     lams, last = [float(graph.lam) for graph in graphs], estimate_of(graphs[-1]).correlations()
@@ -104,7 +139,15 @@ def path(graphs: Sequence[Graph], *, n_edges: int = 60, ax: Axes | None = None) 
 
 
 def convergence(*graphs: Graph, ax: Axes | None = None) -> Axes:
-    """The KKT residual over all pairs, at each time that the solver checked it."""
+    """Draw the KKT residual over all pairs against the solver's iterations.
+
+    Args:
+        *graphs: Results of `fit`. Each gets a line.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, 7, 4.5)
     for graph in graphs:
         steps, residuals = ([one[key] for one in graph.history] for key in ("n_iter", "kkt"))

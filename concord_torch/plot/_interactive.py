@@ -1,4 +1,4 @@
-"""A page for exploring one graph or a sequence. The page's own code is in ``page/``."""
+"""A page for exploring one graph or a sequence. The page's own code is in `page/`."""
 
 from __future__ import annotations
 
@@ -33,7 +33,11 @@ EXACT_LAYOUT_UP_TO = 500
 @public("concord_torch.plot")
 @dataclass(frozen=True, repr=False)
 class Page:
-    """One HTML document that needs no network. It shows itself in a notebook."""
+    """One HTML document that needs no network. It shows itself in a notebook.
+
+    Attributes:
+        html: The text of the document.
+    """
 
     html: str
 
@@ -55,14 +59,24 @@ def interactive(
     max_edges: int = 20_000,
     seed: int = 0,
 ) -> Page:
-    """A page to search, zoom and click in. It is written to ``file``, if that is given.
+    """Make a page in which to search, zoom and click through a graph.
 
     Args:
-        graphs: A ``Graph`` or an ``Inference``. Several, such as a path, a list or a folder of
+        graphs: A `Graph` or an `Inference`. Several, such as a path, a list or a folder of
             saved ones, get a slider and share one layout.
+        file: Where to write the page, if anywhere.
         groups: A label for each node, or a mapping from names to labels, to colour by.
         titles: A name for each of several graphs. By default its file's name, or its lam.
-        max_nodes, max_edges: Beyond these, the strongest edges are shown, and the page says so.
+        max_nodes: Beyond this, the nodes with the strongest edges are shown, and the page says so.
+        max_edges: Beyond this, the strongest edges are shown, and the page says so.
+        seed: The seed of the layout.
+
+    Returns:
+        The page.
+
+    Raises:
+        TypeError: If `graphs` is empty, or holds anything but results and their files.
+        ValueError: If the graphs have different variables, or `groups` or `titles` do not match.
     """
     script = import_optional("plotly.offline", "plot").get_plotlyjs()
     limits = scalars.integer("max_nodes", max_nodes, 2), scalars.integer("max_edges", max_edges, 1)
@@ -88,7 +102,7 @@ def interactive(
 
 def _read_graphs(given: Any) -> tuple[list[Network], list[str]]:
     if isinstance(given, str | os.PathLike) and Path(given).is_dir():
-        given = sorted(Path(given).glob("*.npz"), key=_in_counting_order)
+        given = sorted(Path(given).glob("*.npz"), key=_natural_sort_key)
     is_single = isinstance(given, Network | str | os.PathLike) or not isinstance(given, Iterable)
     items = [given] if is_single else list(given)
     graphs = [load(item) if isinstance(item, str | os.PathLike) else item for item in items]
@@ -104,7 +118,7 @@ def _read_graphs(given: Any) -> tuple[list[Network], list[str]]:
     return [graph.to("cpu") for graph in graphs], titles
 
 
-def _in_counting_order(file: Path) -> list[int | str]:
+def _natural_sort_key(file: Path) -> list[int | str]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", file.stem)]
 
 
@@ -139,17 +153,17 @@ def _page_data(
         drawn.append(np.searchsorted(shown, pairs[:, order]))
         weights.append(size[order] ** 1.5)
         numbers = {name: [float(f"{x:.4g}") for x in own[name][order].tolist()] for name in own}
-        false = graph.expected_false if isinstance(graph, Inference) else None
-        facts = {"title": title, "total": graph.n_edges, "expectedFalse": false}
+        expected_false = graph.expected_false if isinstance(graph, Inference) else None
+        facts = {"title": title, "total": graph.n_edges, "expectedFalse": expected_false}
         frames.append({**facts, "ends": drawn[-1].tolist(), **numbers})
     positions = layout(len(shown), np.hstack(drawn), np.hstack(weights), seed, EXACT_LAYOUT_UP_TO)
     names = names_of(graphs[0])
-    distinct, places = ([], None) if groups is None else read_groups(graphs[0], groups)
+    distinct, group_of = ([], None) if groups is None else read_groups(graphs[0], groups)
     return {
         "total": len(names),
         "names": [names[node] for node in shown],
         "positions": positions.T.round(3).tolist(),
         "groups": distinct,
-        "groupOf": None if places is None else places[shown].tolist(),
+        "groupOf": None if group_of is None else group_of[shown].tolist(),
         "frames": frames,
     }

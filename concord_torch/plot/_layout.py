@@ -1,4 +1,4 @@
-"""Where the nodes of a network go."""
+"""The positions of the nodes in a picture."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 EMBEDDING_STEPS = 300
-CROWDING_STEPS = 60
+SEPARATION_STEPS = 60
 EXACT_COMPONENTS = 60
-STRANGERS = 6  # that repel a node in each step
+NEGATIVE_SAMPLES = 6  # the number of random nodes that repel a node in each step
 
 
 def layout(
@@ -28,14 +28,14 @@ def layout(
     members = np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
     members.sort(key=len, reverse=True)
     is_large = p > exact_up_to or sum(len(nodes) > 1 for nodes in members) > EXACT_COMPONENTS
-    sampled = _sampled(adjacency, labels, rng) if is_large else None
+    sampled = _sampled_embedding(adjacency, labels, rng) if is_large else None
     positions, x, y, row_height, width = np.zeros((p, 2)), 0.0, 0.0, 0.0, 0.0
     for nodes in members:
         own = np.array([[0.0, 0], [1, 0]])[: len(nodes)]
         if len(nodes) > 2 and sampled is not None:
             own = _spread(sampled[nodes])
         elif len(nodes) > 2:
-            own = _spread(_embedded(adjacency[nodes][:, nodes].toarray(), rng))
+            own = _spread(_exact_embedding(adjacency[nodes][:, nodes].toarray(), rng))
         size = own.max(axis=0) + 1.2
         width = width or max(size[0], 1.2 * p**0.5)
         if x + size[0] > width:
@@ -45,17 +45,17 @@ def layout(
     return positions * (1, -1)
 
 
-def _embedded(affinity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """t-SNE with the edges as its affinities. It parts communities far better than springs do."""
+def _exact_embedding(affinity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """t-SNE with the edges as its affinities. It separates modules far better than springs."""
     count = len(affinity)
-    shares = affinity / affinity.sum(axis=1, keepdims=True)
-    wanted = (shares + shares.T) / (2 * count)
+    transition = affinity / affinity.sum(axis=1, keepdims=True)
+    target = (transition + transition.T) / (2 * count)
     points, velocity = rng.normal(size=(count, 2)) / 100, np.zeros((count, 2))
     for step in range(EMBEDDING_STEPS):
-        nearness = 1 / (1 + cdist(points, points, "sqeuclidean"))
-        np.fill_diagonal(nearness, 0)
-        pull = 8 if step < EMBEDDING_STEPS / 3 and count > 100 else min(1 + count / 400, 2)
-        force = (pull * wanted - nearness / nearness.sum()) * nearness
+        kernel = 1 / (1 + cdist(points, points, "sqeuclidean"))
+        np.fill_diagonal(kernel, 0)
+        exaggeration = 8 if step < EMBEDDING_STEPS / 3 and count > 100 else min(1 + count / 400, 2)
+        force = (exaggeration * target - kernel / kernel.sum()) * kernel
         velocity = 0.8 * velocity - count / 8 * (
             force.sum(axis=1)[:, None] * points - force @ points
         )
@@ -63,13 +63,15 @@ def _embedded(affinity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return points
 
 
-def _sampled(adjacency: csr_array, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Like ``_embedded``, for all components at once, and repelled by only a few random nodes."""
+def _sampled_embedding(
+    adjacency: csr_array, labels: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Like `_exact_embedding`, for all components at once, and with negative sampling."""
     p, sizes = len(labels), np.bincount(labels)
-    shares = adjacency.multiply(1 / np.maximum(adjacency.sum(axis=1), 1e-30)[:, None]).tocoo()
+    transition = adjacency.multiply(1 / np.maximum(adjacency.sum(axis=1), 1e-30)[:, None]).tocoo()
     points = rng.normal(size=(p, 2))
     for _ in range(EMBEDDING_STEPS):  # smoothing noise along the edges gives the rough shape
-        points = points + shares @ points
+        points = points + transition @ points
         points -= np.stack([np.bincount(labels, axis) / sizes for axis in points.T], 1)[labels]
         spread = np.stack([np.bincount(labels, axis**2) / sizes for axis in points.T], 1) ** 0.5
         points /= spread[labels] + 1e-30
@@ -77,20 +79,21 @@ def _sampled(adjacency: csr_array, labels: np.ndarray, rng: np.random.Generator)
     z = (points + rng.normal(size=(p, 2)) / 10) @ [1, 1j] * sizes[labels] ** 0.25
     by_label, starts = labels.argsort(kind="stable"), (sizes.cumsum() - sizes)[labels]
     for rate in np.linspace(1, 0.02, EMBEDDING_STEPS):
-        gap = z[shares.col] - z[shares.row]
-        pull = shares.data * gap / np.sqrt(1 + np.abs(gap) ** 2)
+        offset = z[transition.col] - z[transition.row]
+        attraction = transition.data * offset / np.sqrt(1 + np.abs(offset) ** 2)
         z += rate * (
-            np.bincount(shares.row, pull.real, p) + 1j * np.bincount(shares.row, pull.imag, p)
+            np.bincount(transition.row, attraction.real, p)
+            + 1j * np.bincount(transition.row, attraction.imag, p)
         )
-        drawn = starts + (rng.random((STRANGERS, p)) * sizes[labels]).astype(int)
-        gap = z - z[by_label[drawn]]
-        squared = np.abs(gap) ** 2
-        z += rate * (gap / ((0.2 + squared) * (1 + squared / 9))).mean(axis=0)
+        drawn = starts + (rng.random((NEGATIVE_SAMPLES, p)) * sizes[labels]).astype(int)
+        offset = z - z[by_label[drawn]]
+        squared = np.abs(offset) ** 2
+        z += rate * (offset / ((0.2 + squared) * (1 + squared / 9))).mean(axis=0)
     return np.stack([z.real, z.imag], axis=1)
 
 
 def _spread(points: np.ndarray) -> np.ndarray:
-    """Pull in stragglers, which would shrink the rest, and part nodes that overlap."""
+    """Move outliers inwards, as they would shrink the rest, and separate nodes that overlap."""
     points = points - np.median(points, axis=0)
     points = points @ np.linalg.svd(points, full_matrices=False)[2].T  # longest side across
     radius = np.linalg.norm(points, axis=1, keepdims=True) + 1e-12
@@ -98,13 +101,13 @@ def _spread(points: np.ndarray) -> np.ndarray:
     points *= np.tanh(0.7 * radius / typical) / radius * (len(points) - 1.6) ** 0.5
     if np.ptp(points[:, 1]) < 0.5:  # on one line, an edge would hide behind the nodes it passes
         points[points[:, 0].argsort()[::2], 1] += 0.7
-    for _ in range(CROWDING_STEPS):
+    for _ in range(SEPARATION_STEPS):
         one, other = KDTree(points).query_pairs(0.8, output_type="ndarray").T
-        gap = points[one] - points[other]
-        distance = np.linalg.norm(gap, axis=1, keepdims=True) + 1e-9
+        offset = points[one] - points[other]
+        distance = np.linalg.norm(offset, axis=1, keepdims=True) + 1e-9
         if not (distance < 0.75).any():
             break
-        push = 0.3 * (0.8 - distance) / distance * gap
-        np.add.at(points, one, push)
-        np.subtract.at(points, other, push)
+        shift = 0.3 * (0.8 - distance) / distance * offset
+        np.add.at(points, one, shift)
+        np.subtract.at(points, other, shift)
     return points - points.min(axis=0)

@@ -108,11 +108,11 @@ def test_saved_graphs_share_a_layout_and_come_in_order(show, tmp_path):
     for step, graph in graphs.items():
         graph.save(tmp_path / f"step{step}.npz")
     page = show(tmp_path)
-    places = [node.get_attribute("transform") for node in page.nodes()]
+    positions = [node.get_attribute("transform") for node in page.nodes()]
     assert page.texts("#heading, #frame-value") == ["1 of 2: step2", f"{graphs[2].n_edges} edges"]
     page.one("#frame").send_keys(Keys.ARROW_RIGHT)
     page.until(lambda: page.texts("#heading") == [f"{graphs[10].n_edges} edges"])
-    assert [node.get_attribute("transform") for node in page.nodes()] == places
+    assert [node.get_attribute("transform") for node in page.nodes()] == positions
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ class Browser(webdriver.Chrome):
         self.set_network_conditions(offline=True, latency=0, throughput=0)
 
     def open(self, file):
-        """Gives the seconds until the graph was drawn."""
+        """Open the page, and return the seconds until the graph was drawn."""
         self.get(file.as_uri())
         return self.until_drawn()
 

@@ -1,4 +1,4 @@
-// Names reach the document only as textContent, and Plotly only through plain().
+// Names reach the document only as textContent, and Plotly only through escaped().
 "use strict";
 
 const byId = (id) => document.getElementById(id);
@@ -13,20 +13,20 @@ const PALETTE = [
   ...["#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd"],
   ...["#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf"],
 ];
-const WIDTHS = 4;
-const PAGE = 100;
-const MOST_LABELS = 60;
+const WIDTH_LEVELS = 4;
+const ROWS_PER_PAGE = 100;
+const MAX_LABELS = 60;
 const LABELLED_HUBS = 15;
 
-const state = { frame: 0, least: 0, node: null, sort: "size", falling: true, rows: PAGE };
+const state = { frame: 0, threshold: 0, node: null, sort: "size", descending: true, rows: ROWS_PER_PAGE };
 const frame = () => frames[state.frame];
 const size = (edge) => Math.abs(frame().partial_correlation[edge]);
 const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
-const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+const escaped = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const signed = (x) => (x < 0 ? "−" : "+") + Math.abs(x).toFixed(2);
 const largest = (values) => values.reduce((a, b) => Math.max(a, Math.abs(b)), 0);
 const strongest = largest(frames.map((one) => largest(one.partial_correlation))) || 1;
-const hoverTexts = names.map(plain);
+const hoverTexts = names.map(escaped);
 let visible = [];
 let degree = [];
 
@@ -51,8 +51,8 @@ const touchesChosen = (edge) => endsOf(edge)[0] === state.node;
 
 // A shape has one style, so edges are pooled by sign and strength. Traces are far slower to draw.
 function edgeShapes(edges, opacity, scale) {
-  const shapes = Array.from({ length: 2 * WIDTHS }, (_, k) => {
-    const level = (Math.floor(k / 2) + 1) / WIDTHS;
+  const shapes = Array.from({ length: 2 * WIDTH_LEVELS }, (_, k) => {
+    const level = (Math.floor(k / 2) + 1) / WIDTH_LEVELS;
     return {
       type: "path",
       layer: "below",
@@ -62,7 +62,7 @@ function edgeShapes(edges, opacity, scale) {
     };
   });
   for (const edge of edges) {
-    const level = Math.min(Math.floor(WIDTHS * (size(edge) / strongest) ** 0.7), WIDTHS - 1);
+    const level = Math.min(Math.floor(WIDTH_LEVELS * (size(edge) / strongest) ** 0.7), WIDTH_LEVELS - 1);
     const [i, j] = endsOf(edge);
     shapes[2 * level + (frame().partial_correlation[edge] < 0)].path +=
       `M${xs[i]},${ys[i]}L${xs[j]},${ys[j]}`;
@@ -70,7 +70,7 @@ function edgeShapes(edges, opacity, scale) {
   return shapes.filter(({ path }) => path);
 }
 
-function nodeTrace(near) {
+function nodeTrace(neighbourhood) {
   const base = Math.min(Math.max(150 / Math.sqrt(names.length), 3.5), 13);
   const most = largest(degree) || 1;
   return {
@@ -82,14 +82,14 @@ function nodeTrace(near) {
     marker: {
       color: data.groupOf ? data.groupOf.map(colourOf) : "#444",
       size: degree.map((d, node) => base * (0.75 + 0.75 * Math.sqrt(d / most)) + 6 * (node === state.node)),
-      opacity: near ? names.map((_, node) => (near.has(node) ? 1 : 0.2)) : 1,
+      opacity: neighbourhood ? names.map((_, node) => (neighbourhood.has(node) ? 1 : 0.2)) : 1,
       line: { color: "white", width: names.length > 1000 ? 0 : 0.7 },
     },
   };
 }
 
-// Without those whose label would cover an earlier one.
-function apart(nodes) {
+// Drops each node whose label would cover that of an earlier one.
+function withoutOverlaps(nodes) {
   const span = ({ range }) => range[1] - range[0];
   const wide = (60 * span(view.xaxis)) / picture.clientWidth;
   const high = (18 * span(view.yaxis)) / picture.clientHeight;
@@ -98,22 +98,22 @@ function apart(nodes) {
 }
 
 // The chosen node's neighbours, all the nodes in view if they are few, or else the hubs in view.
-function labelled() {
+function annotations() {
   let nodes = [...names.keys()];
   if (state.node !== null) {
     nodes = [state.node, ...visible.filter(touchesChosen).map((edge) => endsOf(edge)[1])];
-    nodes = apart(nodes.slice(0, 300));
+    nodes = withoutOverlaps(nodes.slice(0, 300));
   } else {
     const [[left, right], [bottom, top]] = [view.xaxis.range, view.yaxis.range];
     nodes = nodes.filter((k) => left < xs[k] && xs[k] < right && bottom < ys[k] && ys[k] < top);
-    if (nodes.length > MOST_LABELS)
-      nodes = apart(nodes.sort((a, b) => degree[b] - degree[a]).slice(0, 300)).slice(0, LABELLED_HUBS);
+    if (nodes.length > MAX_LABELS)
+      nodes = withoutOverlaps(nodes.sort((a, b) => degree[b] - degree[a]).slice(0, 300)).slice(0, LABELLED_HUBS);
   }
   const short = (name) => ([...name].length > 32 ? [...name].slice(0, 31).join("") + "…" : name);
   return nodes.map((node) => ({
     x: xs[node],
     y: ys[node],
-    text: plain(short(names[node])),
+    text: escaped(short(names[node])),
     showarrow: false,
     yshift: 13,
     bgcolor: "rgba(255,255,255,0.7)",
@@ -124,8 +124,8 @@ function labelled() {
 
 function extent(values, margin) {
   const [low, high] = [Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b)));
-  const room = margin * (high - low) + 0.6;
-  return [low - room, high + room];
+  const padding = margin * (high - low) + 0.6;
+  return [low - padding, high + padding];
 }
 
 const view = {
@@ -139,12 +139,12 @@ const view = {
 
 function drawPicture() {
   const own = state.node === null ? [] : visible.filter(touchesChosen);
-  const near = state.node === null ? null : new Set([state.node, ...own.flatMap(endsOf)]);
+  const neighbourhood = state.node === null ? null : new Set([state.node, ...own.flatMap(endsOf)]);
   const thinning = Math.min(Math.max((150 / (visible.length + 1)) ** 0.3, 0.3), 1);
-  view.shapes = [...edgeShapes(visible, near ? 0.15 : 1, thinning), ...edgeShapes(own, 1, 1.2)];
-  view.annotations = labelled();
+  view.shapes = [...edgeShapes(visible, neighbourhood ? 0.15 : 1, thinning), ...edgeShapes(own, 1, 1.2)];
+  view.annotations = annotations();
   const options = { scrollZoom: true, displayModeBar: false, responsive: true, doubleClick: false };
-  return Plotly.react(picture, [nodeTrace(near)], view, options);
+  return Plotly.react(picture, [nodeTrace(neighbourhood)], view, options);
 }
 
 function tableColumns() {
@@ -166,19 +166,19 @@ function tableColumns() {
 
 function drawTable() {
   const columns = tableColumns();
-  if (!(state.sort in columns)) Object.assign(state, { sort: "size", falling: true });
+  if (!(state.sort in columns)) Object.assign(state, { sort: "size", descending: true });
   const edges = state.node === null ? [...visible] : visible.filter(touchesChosen);
   const { key } = columns[state.sort];
   const collate = new Intl.Collator(undefined, { numeric: true }).compare;
   const compare = columns[state.sort].className ? collate : (a, b) => a - b;
-  edges.sort((a, b) => compare(key(a), key(b)) * (state.falling ? -1 : 1));
+  edges.sort((a, b) => compare(key(a), key(b)) * (state.descending ? -1 : 1));
   byId("heading").textContent =
     state.node === null
       ? count(edges.length, "edge")
       : `${names[state.node]}: ${count(edges.length, "neighbour")}`;
   const headings = Object.entries(columns).map(([title, column]) => {
     const cell = element("th", "", column.className);
-    if (title === state.sort) cell.ariaSort = state.falling ? "descending" : "ascending";
+    if (title === state.sort) cell.ariaSort = state.descending ? "descending" : "ascending";
     cell.append(link(title, () => sortBy(title)));
     return cell;
   });
@@ -197,27 +197,27 @@ function drawTable() {
 }
 
 function sortBy(title) {
-  state.falling = title === state.sort ? !state.falling : title === "size";
+  state.descending = title === state.sort ? !state.descending : title === "size";
   state.sort = title;
   drawTable();
 }
 
 function drawSummary() {
   const { total, expectedFalse, title, partial_correlation: weight } = frame();
-  const few = expectedFalse < 1 ? "fewer than 1" : `about ${Math.round(expectedFalse)}`;
-  const doubt = expectedFalse === null || !total ? "" : `, ${few} expected to be false`;
+  const howMany = expectedFalse < 1 ? "fewer than 1" : `about ${Math.round(expectedFalse)}`;
+  const errors = expectedFalse === null || !total ? "" : `, ${howMany} expected to be false`;
   const how = title && frames.length === 1 ? ` (${title})` : "";
-  byId("summary").textContent = `${count(data.total, "variable")}, ${count(total, "edge")}${doubt}${how}`;
+  byId("summary").textContent = `${count(data.total, "variable")}, ${count(total, "edge")}${errors}${how}`;
   byId("notice").hidden = weight.length === total && names.length === data.total;
   byId("notice").textContent =
     `Too large to show whole: these are the ${count(names.length, "variable")} with the ` +
     `strongest edges, and the strongest ${count(weight.length, "edge")} among them.`;
-  byId("strength-value").textContent = state.least.toFixed(3);
+  byId("strength-value").textContent = state.threshold.toFixed(3);
   byId("frame-value").textContent = `${state.frame + 1} of ${frames.length}${title && ": " + title}`;
 }
 
 function draw() {
-  visible = [...frame().partial_correlation.keys()].filter((edge) => size(edge) >= state.least);
+  visible = [...frame().partial_correlation.keys()].filter((edge) => size(edge) >= state.threshold);
   degree = names.map(() => 0);
   for (const edge of visible) for (const node of endsOf(edge)) degree[node] += 1;
   drawSummary();
@@ -226,12 +226,12 @@ function draw() {
 }
 
 function choose(node, bringIntoView = false) {
-  Object.assign(state, { node, rows: PAGE });
+  Object.assign(state, { node, rows: ROWS_PER_PAGE });
   if (bringIntoView) {
-    const near = [node, ...visible.filter(touchesChosen).map((edge) => endsOf(edge)[1])];
+    const neighbourhood = [node, ...visible.filter(touchesChosen).map((edge) => endsOf(edge)[1])];
     for (const [axis, values] of [[view.xaxis, xs], [view.yaxis, ys]]) {
-      const [low, high] = extent(near.map((k) => values[k]), 0.2);
-      if (names.length > MOST_LABELS) axis.range = [low - 3, high + 3];
+      const [low, high] = extent(neighbourhood.map((k) => values[k]), 0.2);
+      if (names.length > MAX_LABELS) axis.range = [low - 3, high + 3];
       else axis.range = extent(values, 0.06);
     }
   }
@@ -273,7 +273,7 @@ function listen() {
       draw();
     });
   };
-  byId("strength").oninput = ({ target }) => redraw((state.least = target.valueAsNumber));
+  byId("strength").oninput = ({ target }) => redraw((state.threshold = target.valueAsNumber));
   byId("frame").oninput = ({ target }) => redraw((state.frame = target.valueAsNumber));
   byId("search").oninput = ({ target }) => {
     const found = matches().map((node) => link(names[node], () => choose(node, true)));
@@ -282,7 +282,7 @@ function listen() {
   byId("search").onkeydown = ({ key }) => {
     if (key === "Enter" && matches().length) choose(matches()[0], true);
   };
-  byId("more").onclick = () => drawTable((state.rows += 5 * PAGE));
+  byId("more").onclick = () => drawTable((state.rows += 5 * ROWS_PER_PAGE));
   byId("reset").onclick = showAll;
   document.onkeydown = ({ key }) => {
     if (key === "Escape") choose(null);
@@ -291,14 +291,14 @@ function listen() {
     choose(pointIndex === state.node ? null : pointIndex),
   );
   picture.on("plotly_relayout", (change) => {
-    if ("xaxis.range[0]" in change) Plotly.relayout(picture, { annotations: labelled() });
+    if ("xaxis.range[0]" in change) Plotly.relayout(picture, { annotations: annotations() });
   });
 }
 
 byId("strength").max = strongest;
 byId("frame").max = frames.length - 1;
 byId("sequence").hidden = frames.length === 1;
-// A path starts with the empty graph, which is a poor first sight.
+// A path starts with the empty graph, so the page opens in its middle.
 if (!frames[0].total) byId("frame").value = state.frame = Math.floor(frames.length / 2);
 drawLegend();
 draw().then(() => {
