@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -16,8 +16,11 @@ from typing_extensions import Self
 from .._base.runtime.diagnostics import Name
 from .._base.runtime.extras import import_optional
 from .._base.runtime.precision import moved
+from .._base.sparse import Symmetric
 from .._base.storage.atomic import PathLike
 from .estimate import Estimate
+from .overlap import edge_overlap
+from .predictability import predictability
 
 if TYPE_CHECKING:
     import networkx
@@ -47,6 +50,11 @@ class Network(ABC):
     names: list[Name] | None
     n_samples: int | None
     settings: dict[str, Any]
+
+    # The column of `_columns()` that holds the edges' weights.
+    _weight_column: ClassVar[str] = "partial_correlation"
+    # The columns of `_columns()` that hold integer codes, with the text of each code.
+    _categories: ClassVar[dict[str, tuple[str, ...]]] = {}
 
     @property
     def n_nodes(self) -> int:
@@ -96,8 +104,8 @@ class Network(ABC):
 
     @property
     def edge_weight(self) -> Tensor:
-        """The partial correlation of each column of `edge_index`."""
-        return self._at_edge_index(self._estimate.correlations().off_diagonal)
+        """The partial correlation of each column of `edge_index`, or for `compare` its change."""
+        return self._at_edge_index(edge_weights(self))
 
     @property
     def degree(self) -> Tensor:
@@ -130,9 +138,63 @@ class Network(ABC):
             k: How many to list. None lists all.
 
         Returns:
-            Triples of (source, target, partial correlation), strongest first.
+            Triples of (source, target, weight), strongest first.
         """
-        return self._estimate.correlations().ranked_edges(self.names, k)
+        weights = edge_weights(self)
+        values = torch.cat([weights.new_zeros(self.n_nodes), weights])
+        return Symmetric(self._estimate.pattern, values).ranked_edges(self.names, k)
+
+    def summary(self) -> dict[str, float]:
+        """Describe the graph by a few numbers, the same that `GraphLogger` logs.
+
+        Returns:
+            `edges`, `density` (the share of all pairs that are edges), `max_degree` and
+            `components`. A fit with one `lam` for all pairs also has `lam`.
+
+        Example:
+            >>> import concord_torch as ct
+            >>> ct.fit(ct.datasets.ar2(2000, 5).X, 0.2).summary()
+            {'edges': 7.0, 'density': 0.7, 'max_degree': 4.0, 'components': 1.0, 'lam': 0.2}
+        """
+        p, lam = self.n_nodes, getattr(self, "lam", None)
+        numbers = {
+            "edges": float(self.n_edges),
+            "density": self.n_edges / max(p * (p - 1) / 2, 1),
+            "max_degree": float(self.degree.max()),
+            "components": float(self.components.max()) + 1,
+        }
+        return numbers if lam is None or isinstance(lam, Tensor) else {**numbers, "lam": lam}
+
+    def overlap(self, other: Network) -> float:
+        """Measure how many edges two graphs share, whatever their signs and sizes.
+
+        Nodes are matched by name if both graphs have names, and otherwise by position. Variables
+        that only one graph has are left out, with a warning.
+
+        Args:
+            other: Another result.
+
+        Returns:
+            The Jaccard index: the edges in both graphs, as a share of those in either. It is 1 if
+            neither has an edge.
+
+        Raises:
+            TypeError: If `other` is not a result.
+            ValueError: If the nodes cannot be matched.
+
+        Example:
+            >>> import concord_torch as ct
+            >>> X = ct.datasets.ar2(4000, 5).X
+            >>> ct.fit(X[:2000], 0.2).overlap(ct.fit(X[2000:], 0.2))
+            1.0
+        """
+        if not isinstance(other, Network):
+            raise TypeError(
+                f"overlap takes one result of fit, infer or load, not a {type(other).__name__}"
+            )
+        return edge_overlap(
+            self._estimate.pattern, self.names, estimate_of(other).pattern, other.names
+        )
 
     def to(self, device: torch.device | str) -> Self:
         """Move the result to a device.
@@ -195,7 +257,8 @@ class Network(ABC):
             )
         header, rows = edge_table(self)
         for source, target, *values in rows:
-            graph.add_edge(source, target, **dict(zip(header[2:], values)), weight=abs(values[0]))
+            columns = dict(zip(header[2:], values))
+            graph.add_edge(source, target, **columns, weight=abs(columns[self._weight_column]))
         return graph
 
     def to_torch_sparse(self) -> torch_sparse.SparseTensor:
@@ -220,6 +283,10 @@ class Network(ABC):
         """The columns of the edge table, with the edges in the pattern's order."""
         return {"partial_correlation": self._estimate.correlations().off_diagonal}
 
+    def _predictability(self) -> Tensor | None:
+        """Each node's R² given the others, or None if this result has none."""
+        return predictability(self._estimate, self.settings)
+
     def _at_edge_index(self, by_edge: Tensor) -> Tensor:
         row, column, variable = self._estimate.pattern.slots
         return by_edge[variable[row != column] - self.n_nodes]
@@ -236,6 +303,19 @@ def edge_columns(network: Network) -> dict[str, Tensor]:
     return network._columns()  # noqa: SLF001
 
 
+def weight_column(network: Network) -> str:
+    return network._weight_column  # noqa: SLF001
+
+
+def edge_weights(network: Network) -> Tensor:
+    """The weight of each edge, in the pattern's order."""
+    return edge_columns(network)[weight_column(network)]
+
+
+def edge_categories(network: Network) -> dict[str, tuple[str, ...]]:
+    return network._categories  # noqa: SLF001
+
+
 def named(network: Network, nodes: Iterable[int]) -> list[Name]:
     return [node if network.names is None else network.names[node] for node in nodes]
 
@@ -243,7 +323,9 @@ def named(network: Network, nodes: Iterable[int]) -> list[Name]:
 def edge_table(network: Network, count: int | None = None) -> tuple[list[str], list[tuple]]:
     """The header, and a row for each of the strongest edges."""
     columns, pattern = edge_columns(network), estimate_of(network).pattern
-    order = columns["partial_correlation"].abs().argsort(descending=True, stable=True)[:count]
+    order = columns[weight_column(network)].abs().argsort(descending=True, stable=True)[:count]
     ends = (named(network, end[order].tolist()) for end in (pattern.first, pattern.second))
-    values = (column[order].tolist() for column in columns.values())
-    return ["source", "target", *columns], list(zip(*ends, *values))
+    values = {name: column[order].tolist() for name, column in columns.items()}
+    for name, texts in edge_categories(network).items():
+        values[name] = [texts[int(code)] for code in values[name]]
+    return ["source", "target", *columns], list(zip(*ends, *values.values()))

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from reference import correlated, dense, mixed_lam
+from stand_in_comparison import FIRST, SECOND, changes
 
 import concord_torch as ct
 
@@ -155,3 +156,13 @@ def test_a_failed_save_keeps_the_old_file(graph, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         graph.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_subclass_names_its_weights_and_categories():
+    result = changes()
+    table = result.to_pandas()
+    assert list(table.change) == ["reversed", "weaker", "stronger", "lost", "gained"]
+    assert result.strongest_edges(1) == [("c", "d", pytest.approx(-1.3))]
+    np.testing.assert_allclose(result.edge_weight[::2], np.subtract(SECOND, FIRST))
+    edge = result.to_networkx()["b"]["c"]
+    assert (edge["weight"], edge["difference"], edge["change"]) == (0.3, -0.3, "lost")
