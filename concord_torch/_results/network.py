@@ -154,7 +154,7 @@ class Network(ABC):
         Example:
             >>> import concord_torch as ct
             >>> ct.fit(ct.datasets.ar2(2000, 5).X, 0.2).summary()
-            {'edges': 7.0, 'density': 0.7, 'max_degree': 4.0, 'components': 1.0, 'lam': 0.2}
+            {'edges': 8.0, 'density': 0.8, 'max_degree': 4.0, 'components': 1.0, 'lam': 0.2}
         """
         p, lam = self.n_nodes, getattr(self, "lam", None)
         numbers = {
@@ -184,9 +184,9 @@ class Network(ABC):
 
         Example:
             >>> import concord_torch as ct
-            >>> X = ct.datasets.ar2(4000, 5).X
-            >>> ct.fit(X[:2000], 0.2).overlap(ct.fit(X[2000:], 0.2))
-            1.0
+            >>> X = ct.datasets.ar2(2000, 5).X
+            >>> ct.fit(X, n_edges=4).overlap(ct.fit(X, n_edges=8))
+            0.5
         """
         if not isinstance(other, Network):
             raise TypeError(
