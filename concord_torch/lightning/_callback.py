@@ -1,4 +1,4 @@
-"""The callback."""
+"""The Lightning callback."""
 
 from __future__ import annotations
 
@@ -35,22 +35,30 @@ STATE_VERSION = 1
 
 @public("concord_torch.lightning")
 class GraphLogger(Callback):
-    """Fits the graph of a layer's features now and then, and logs ``graph/<layer>/...``.
+    """Fits the graph of a layer's features now and then, and logs `graph/<layer>/...`.
 
-    Each graph is of the features that passed since the one before, on all ranks. The latest is in
-    ``graphs[layer]``.
+    Each graph is of the features that passed since the one before, on all ranks.
 
     Args:
-        layer: The name of a submodule, or several. With ``features``, the label to log under.
-        lam: As for ``fit``. None chooses it anew for each graph.
+        layer: The name of a submodule, or several. With `features`, the label to log under.
+        lam: As for `fit`. None chooses it anew for each graph.
         features: In place of a hook, a function from what the step returns to the features.
         on: "train" or "validation".
-        every_n_epochs, every_n_steps: How often to fit. By default, after every epoch.
-        feature_dim: Where the features are. All other dimensions count as samples.
+        every_n_epochs: Fit after every so many epochs. The default is every epoch.
+        every_n_steps: Fit after every so many optimiser steps, in place of epochs.
+        feature_dim: The dimension of the features. All other dimensions count as samples.
         mask: A function from the batch to a mask that is False or 0 at padding.
         picture: Also log an image of the matrix to TensorBoard, W&B and MLflow.
         save_dir: A folder to save each graph in.
-        options: Passed on to ``fit``.
+        **options: Passed on to `fit`.
+
+    Attributes:
+        graphs: The latest graph of each layer.
+
+    Example:
+        >>> callback = GraphLogger("encoder", lam=0.15)  # for Trainer(callbacks=[callback])
+        >>> callback.graphs
+        {}
     """
 
     def __init__(
@@ -108,11 +116,12 @@ class GraphLogger(Callback):
 
     @property
     def state_key(self) -> str:
-        """It names the settings too, until ``setup`` finds no other logger that it could be."""
+        """The key in a checkpoint. It names the settings if `layer` and `on` are not unique."""
         settings = {} if self._is_alone else self._settings()
         return self._generate_state_key(layers=self.layers, on=self.on, **settings)
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the rows since the last graph and that graph's edges, for a checkpoint."""
         return {
             "version": STATE_VERSION,
             "last_step": self._last_step,
@@ -123,6 +132,14 @@ class GraphLogger(Callback):
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Resume from a checkpoint.
+
+        Args:
+            state_dict: What `state_dict` returned.
+
+        Raises:
+            ValueError: If a newer release wrote it.
+        """
         if state_dict["version"] > STATE_VERSION:
             raise ValueError("the GraphLogger state is from a newer concord_torch; upgrade it")
         self._last_step = state_dict["last_step"]
@@ -132,26 +149,30 @@ class GraphLogger(Callback):
                 one.running().load_state_dict(state_dict["running"][name])
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Choose keys that differ from those of other loggers, and make `save_dir`."""
         self._is_leader, self._last_step = trainer.is_global_zero, trainer.global_step
         loggers = [one for one in vars(trainer)["callbacks"] if isinstance(one, GraphLogger)]
         self._is_alone = sum((one.layers, one.on) == (self.layers, self.on) for one in loggers) < 2
         for layer in self.layers:
-            rivals = [one for one in loggers if layer in one.layers]
-            descriptions = [{"on": one.on, **one._settings()} for one in rivals]  # noqa: SLF001
-            self._labels[layer] = _reports.label(descriptions, rivals.index(self))
+            same_layer = [one for one in loggers if layer in one.layers]
+            descriptions = [{"on": one.on, **one._settings()} for one in same_layer]  # noqa: SLF001
+            self._labels[layer] = _reports.label(descriptions, same_layer.index(self))
         if self._save_dir is not None and self._is_leader:
             self._save_dir.mkdir(parents=True, exist_ok=True)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Attach the hooks."""
         if self._features is None and not self._handles:
             for name in self.layers:
-                self._handles.append(_hooks.attach(pl_module, name, self._hear))
-            _hooks.make_compiled_code_notice()
+                self._handles.append(_hooks.attach(pl_module, name, self._collect))
+            _hooks.reset_compiled_code()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.on_fit_start(trainer, pl_module)  # for trainer.validate
+        """Attach the hooks, if `trainer.validate` runs without a fit."""
+        self.on_fit_start(trainer, pl_module)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str = "") -> None:
+        """Remove the hooks."""
         self._is_listening = self._in_backward = False
         while self._handles:
             self._handles.pop().remove()
@@ -159,11 +180,13 @@ class GraphLogger(Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
+        """Remove the hooks."""
         self.teardown(trainer, pl_module)
 
     def on_train_batch_start(
         self, trainer: Trainer, _: LightningModule, batch: object, batch_idx: int
     ) -> None:
+        """Start collecting, if this batch counts towards a graph."""
         if self._has_resumed and self._will_see_rows_again(trainer, batch_idx):
             for collector in self._collectors.values():
                 collector.running().reset()
@@ -173,34 +196,41 @@ class GraphLogger(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: object, *rest: object
     ) -> None:
+        """Stop collecting, and log the graphs if `every_n_steps` have passed."""
         self._end(outputs)
         if self.on == "train" and self.every_n_steps and self._is_step_due(trainer):
             self._report(trainer, module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Log the graphs, if they are due."""
         if self.on == "train" and not self.every_n_steps and self._wants_this_epoch(trainer):
             self._report(trainer, pl_module)
 
     def on_validation_batch_start(
         self, trainer: Trainer, _: LightningModule, batch: object, *rest: object
     ) -> None:
+        """Start collecting, if this batch counts towards a graph."""
         self._begin(batch, self._wants_this_validation(trainer))
 
     def on_validation_batch_end(
         self, trainer: Trainer, _: LightningModule, outputs: object, *rest: object
     ) -> None:
+        """Stop collecting."""
         self._end(outputs)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Log the graphs, if they are due."""
         if self._wants_this_validation(trainer):
             self._report(trainer, pl_module)
 
     def on_before_backward(
         self, trainer: Trainer, pl_module: LightningModule, loss: Tensor
     ) -> None:
-        self._in_backward = True  # activation checkpointing runs the layer a second time
+        """Pause, since activation checkpointing runs the layer a second time."""
+        self._in_backward = True
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """End the pause."""
         self._in_backward = False
 
     def _settings(self) -> dict[str, object]:
@@ -236,10 +266,10 @@ class GraphLogger(Callback):
 
     def _end(self, outputs: object) -> None:
         if self._is_listening and self._features is not None and outputs is not None:
-            self._hear(self.layers[0], self._features(outputs))
+            self._collect(self.layers[0], self._features(outputs))
         self._is_listening, self._batch_mask = False, None
 
-    def _hear(self, layer: str, z: Tensor) -> None:
+    def _collect(self, layer: str, z: Tensor) -> None:
         if self._is_listening and not self._in_backward:
             self._collectors[layer].add(z, self._batch_mask)
 
@@ -262,7 +292,9 @@ class GraphLogger(Callback):
             )
             return None
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "constant column", ConcordWarning)  # dead units
+            warnings.filterwarnings(
+                "ignore", "constant column", ConcordWarning
+            )  # such as unused ReLUs
             S, n = running.covariance, running.n_samples
             return fit(covariance=S, n_samples=n, lam=self.lam, **self._options)
 

@@ -1,8 +1,9 @@
-"""Taps the outputs of named submodules."""
+"""Forward hooks on named submodules."""
 
 from __future__ import annotations
 
-import contextlib
+import functools
+import logging
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -21,7 +22,7 @@ def attach(model: nn.Module, layer: str, sink: Callable[[str, Tensor], None]) ->
     return module.register_forward_hook(_Hook(layer, sink))
 
 
-def make_compiled_code_notice() -> None:
+def reset_compiled_code() -> None:
     """Code that was compiled before a hook was added never calls it, so it must compile again."""
     dynamo = sys.modules.get("torch._dynamo.convert_frame")
     if dynamo is not None and getattr(getattr(dynamo, "input_codes", None), "seen", True):
@@ -29,18 +30,26 @@ def make_compiled_code_notice() -> None:
 
 
 class _Hook:
+    """Passes a layer's output to `sink`. In a copied or pickled model it does nothing."""
+
     def __init__(self, layer: str = "", sink: Callable[[str, Tensor], None] | None = None) -> None:
         self._layer, self._sink = layer, sink
 
-    def __reduce__(self) -> tuple[object, ...]:
-        # A copy of the model, such as an average of its weights, must not feed the graph. It gets
-        # a function that ignores its arguments, and that loads without this package.
-        return getattr, (contextlib.nullcontext(), "__exit__")
+    def __deepcopy__(self, memo: dict[int, object]) -> _Hook:
+        return _Hook()
 
-    @torch.compiler.disable
+    def __reduce__(self) -> tuple[object, ...]:
+        # A pickled model must load without this package, so it gets a function of the standard
+        # library. Messages at the level NOTSET are always discarded.
+        return functools.partial, (logging.getLogger().log, logging.NOTSET)
+
     def __call__(self, module: nn.Module, inputs: object, output: Any) -> None:
-        if self._sink is None:  # from a pickle of version 1
-            return
-        while isinstance(output, tuple | list | Mapping) and len(output):
-            output = next(iter(output.values() if isinstance(output, Mapping) else output))
-        self._sink(self._layer, output)
+        if self._sink is not None:
+            _send(self._sink, self._layer, output)
+
+
+@torch.compiler.disable
+def _send(sink: Callable[[str, Tensor], None], layer: str, output: Any) -> None:
+    while isinstance(output, tuple | list | Mapping) and len(output):
+        output = next(iter(output.values() if isinstance(output, Mapping) else output))
+    sink(layer, output)

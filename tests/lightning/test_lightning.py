@@ -96,10 +96,11 @@ def test_a_compiled_model():
 def test_copies_of_the_model_do_not_feed_the_graph():
     def use_copies(trainer, model, *_):
         for twin in (copy.deepcopy(model.encoder), pickle.loads(pickle.dumps(model.encoder))):
-            twin(TRAIN)
+            assert twin(TRAIN).shape == (65, 8)
+            assert b"concord_torch" not in pickle.dumps(twin)
 
     callback = GraphLogger("encoder", 0.2)
-    run([LambdaCallback(on_train_batch_end=use_copies), callback])
+    run([LambdaCallback(on_before_zero_grad=use_copies), callback])
     assert callback.graphs["encoder"].n_samples == len(TRAIN)
 
 
