@@ -10,12 +10,12 @@ from torch import Tensor
 from .._base.runtime.diagnostics import warn
 from .._data.validation.arrays import piece_height
 from ..nn import RunningCovariance
-from ..nn._activations import as_rows, doubt_of_one_feature, moments_of
-from ..nn._running import absorb
+from ..nn._activations import as_rows, moments_of, single_feature_message
+from ..nn._running import add_moments
 
 
 class Collector:
-    """Small batches wait until they make a large piece, which is far cheaper by the row."""
+    """Buffers small batches and adds them together, which costs far less for each row."""
 
     def __init__(
         self,
@@ -32,29 +32,29 @@ class Collector:
     @torch.no_grad()
     def add(self, z: Tensor, mask: Tensor | None) -> None:
         rows = as_rows(z, mask, self._feature_dim, self._p)
-        if self._p is None and (doubt := doubt_of_one_feature(z, rows, self._feature_dim)):
-            warn(f"GraphLogger at {self._layer!r}: {doubt}")
+        if self._p is None and (message := single_feature_message(z, rows, self._feature_dim)):
+            warn(f"GraphLogger at {self._layer!r}: {message}")
         self._waiting.append(rows.clone())  # the model may go on to change it in place
         self._rows, self._p = self._rows + len(rows), rows.shape[1]
         if self._rows >= piece_height(rows.shape[1]) // 4:
             self.running()
 
     def running(self) -> RunningCovariance:
-        """With every row so far."""
+        """Flush the buffer, and return the covariance of all rows so far."""
         waiting, self._waiting, self._rows = self._waiting, [], 0
-        if waiting and not self._absorb(waiting):
+        if waiting and not self._add_if_finite(waiting):
             if finite := [rows for rows in waiting if rows.isfinite().all()]:
-                self._absorb(finite)
+                self._add_if_finite(finite)
             warn(f"GraphLogger leaves out batches of {self._layer!r} that have non-finite values")
         return self._running
 
     def plain(self) -> tuple[int, RunningCovariance, list[Tensor], int | None]:
-        """The arguments that make it again, after the layer."""
+        """The constructor's arguments after `layer`, for pickling."""
         return self._feature_dim, self._running, self._waiting, self._p
 
-    def _absorb(self, batches: list[Tensor]) -> bool:
-        """One look at them all is one wait for the GPU."""
+    def _add_if_finite(self, batches: list[Tensor]) -> bool:
+        """Add the batches if they are all finite, with one device synchronisation."""
         moments = moments_of(torch.cat(batches))
         if (is_finite := moments.is_finite()) and moments.weight:
-            absorb(self._running, moments)
+            add_moments(self._running, moments)
         return is_finite

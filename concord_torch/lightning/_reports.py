@@ -47,7 +47,7 @@ def log_picture(logger: Logger, key: str, graph: Graph, step: int) -> None:
 
 
 def brief(setting: object) -> object:
-    """A setting as it can stand in a key, the same from run to run."""
+    """Shorten a setting for use in a key. The result is the same in every run."""
     if isinstance(setting, str | int | float):
         return setting
     content = setting.tolist() if hasattr(setting, "tolist") else setting
@@ -55,7 +55,7 @@ def brief(setting: object) -> object:
 
 
 def label(loggers: list[dict[str, object]], own: int) -> str:
-    """What tells one of a layer's loggers from the others. The first on training data has none."""
+    """Name the settings that set one logger of a layer apart from its first training logger."""
     plain = next((k for k, one in enumerate(loggers) if one["on"] == "train"), 0)
     if own == plain:
         return ""

@@ -1,4 +1,4 @@
-"""From a layer's output to rows, to their moments, and back for the gradient."""
+"""Turns a layer's output into rows and moments, and passes gradients back to it."""
 
 from __future__ import annotations
 
@@ -15,11 +15,12 @@ from .._engine.problem.moments import Moments
 from .._engine.problem.standardize import unit_columns
 
 _TRACKER = ModuleTracker()
-FAINT = 1e-2  # a unit is nearly dead below this share of the deviations' upper quartile
+# A unit is nearly constant below this share of the upper quartile of the standard deviations.
+NEARLY_CONSTANT = 1e-2
 
 
 def as_rows(z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = None) -> Tensor:
-    """Every position outside ``feature_dim`` is a sample, unless the mask is False or 0 there."""
+    """Every position outside `feature_dim` is a sample, unless the mask is False or 0 there."""
     if isinstance(z, Tensor) and z.is_nested:  # its padding is gone, so the mask is cut to match
         parts = [part[None] for part in z.unbind()]
         masks = [
@@ -33,7 +34,7 @@ def as_rows(z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = No
 def as_padded_rows(
     z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = None
 ) -> tuple[Tensor, Tensor | None]:
-    """All the rows, and which of them count. The shapes do not depend on the mask's values."""
+    """Return all rows and a flat mask. Their shapes do not depend on the mask's values."""
     if not isinstance(z, Tensor) or z.is_complex():
         raise TypeError(f"the features must be a real tensor, not {type(z).__name__}")
     if z.is_nested:
@@ -59,8 +60,8 @@ def as_padded_rows(
     return moved.flatten(0, -2).to(working_dtype(z)), is_kept
 
 
-def doubt_of_one_feature(z: Tensor, rows: Tensor, feature_dim: int) -> str | None:
-    """One feature has no edges, which is unlikely to be what a larger tensor was meant to give."""
+def single_feature_message(z: Tensor, rows: Tensor, feature_dim: int) -> str | None:
+    """Explain a tensor that has a single feature, which usually means a wrong `feature_dim`."""
     if rows.shape[1] > 1 or z.is_nested or all(size == 1 for size in z.shape[1:]):
         return None
     return (
@@ -70,18 +71,18 @@ def doubt_of_one_feature(z: Tensor, rows: Tensor, feature_dim: int) -> str | Non
 
 
 def is_recomputing() -> bool:
-    """Activation checkpointing runs a forward pass again, during the backward one."""
+    """Whether activation checkpointing is repeating a forward pass during the backward pass."""
     return not torch.compiler.is_compiling() and _TRACKER.is_bw
 
 
 def gradient_scale(deviation: Tensor) -> Tensor:
-    """One over each unit's deviation, but fading to 0 for units that are nearly dead.
+    """One over each unit's standard deviation, fading to 0 for nearly constant units.
 
-    Correlations ignore scale, so the true gradient of a unit grows without bound as it dies, and
-    would leave nothing for the others.
+    Correlations ignore scale, so a unit's true gradient grows without bound as its variance
+    shrinks, and would dominate the gradients of all other units.
     """
-    place = deviation.count_nonzero()[None] // 4
-    share = deviation / (FAINT * deviation.sort(descending=True).values[place])
+    quartile = deviation.count_nonzero()[None] // 4
+    share = deviation / (NEARLY_CONSTANT * deviation.sort(descending=True).values[quartile])
     return (share.clamp(max=1) ** 4 / deviation).nan_to_num(0, 0)
 
 
@@ -92,21 +93,23 @@ def moments_of(rows: Tensor) -> Moments:
         return Moments.of(unit_columns(rows.detach(), rows.dtype))
 
 
-def tracked(correlation: Tensor, rows: Tensor, total: Moments, ranks: int = 1) -> Tensor:
-    """The correlation of ``total`` as a function of ``rows``, which are some of its samples.
+def differentiable_correlation(
+    correlation: Tensor, rows: Tensor, total: Moments, ranks: int = 1
+) -> Tensor:
+    """The correlation of `total` as a function of `rows`, which are some of its samples.
 
     DDP averages gradients over the ranks, while the ranks' shares of one common loss add up. The
-    factor ``ranks`` makes up for that, with no collective in the backward pass.
+    factor `ranks` makes up for that, with no collective in the backward pass.
     """
     return _Correlation.apply(rows, correlation, total, ranks)
 
 
 def with_gradient(rows: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
-    """The value, as a function of the rows that has this gradient."""
+    """Return `value`, with `gradient` as its gradient with respect to `rows`."""
     return _KnownGradient.apply(rows, value, gradient)
 
 
-def not_finite(rows: Tensor) -> Tensor:
+def nan_loss(rows: Tensor) -> Tensor:
     """A loss whose gradients are NaN too, so that GradScaler skips the step."""
     return rows.sum() * torch.nan
 
@@ -124,8 +127,8 @@ class _Correlation(torch.autograd.Function):
         (rows,), total = ctx.saved_tensors, ctx.total
         deviation = total.covariance.diagonal().sqrt()
         factor = deviation.reciprocal().to(rows.dtype).nan_to_num(posinf=0)
-        # Nothing flows through the mean, which minimises the sum of squares. What flows through
-        # the deviations is taken off the diagonal.
+        # The mean contributes no gradient, as it minimises the sum of squares. The standard
+        # deviations contribute the term that is subtracted from the diagonal.
         weights = upstream + upstream.T
         weights.diagonal().sub_((weights * ctx.correlation).sum(dim=1))
         standardised = (rows - total.mean.to(rows.dtype)).mul_(factor)
@@ -138,7 +141,7 @@ class _Correlation(torch.autograd.Function):
 class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rows: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
-        ctx.gradient = gradient  # not saved the usual way, or checkpointing would compute it again
+        ctx.gradient = gradient  # checkpointing would recompute it under save_for_backward
         return value.clone()
 
     @staticmethod

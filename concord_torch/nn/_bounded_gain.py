@@ -1,4 +1,4 @@
-"""The gain, roughly, from a fixed number of dense steps. Nothing is read on the host."""
+"""Approximates the gain by a fixed number of dense steps, with no device synchronisation."""
 
 from __future__ import annotations
 
@@ -14,11 +14,12 @@ from .._engine.optimization.momentum import Momentum
 from .._engine.problem.moments import DeviceMoments
 from ._activations import gradient_scale
 
-Slope = Callable[[], tuple[Tensor, Tensor]]
+# Computes the gradient for the standardised rows, and its component along each column.
+Gradient = Callable[[], tuple[Tensor, Tensor]]
 
 
 class Batch(NamedTuple):
-    """Rows less their mean, with zeros at padding."""
+    """Centred rows, with zeros at padding."""
 
     centred: Tensor
     mean: Tensor
@@ -26,7 +27,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, rows: Tensor, is_kept: Tensor | None) -> Batch:
-        # Taking off one of the rows is exact for a constant column, as a mean would not be.
+        # Subtracting a row first makes a constant column exactly 0, which the mean might not.
         if is_kept is None:
             shifted = rows - (origin := rows[:1])
             offset, weight = shifted.mean(dim=0), rows.new_full((), len(rows))
@@ -44,7 +45,7 @@ class Batch(NamedTuple):
 
 
 class Standardised(NamedTuple):
-    """``unit.T @ unit`` is the batch's part of the correlations, which it may be all of."""
+    """`unit.T @ unit` is the batch's part of `correlation`, and all of it if `is_whole`."""
 
     unit: Tensor
     correlation: Tensor
@@ -66,76 +67,76 @@ class Standardised(NamedTuple):
         dtype, deviation = batch.centred.dtype, total.covariance.diagonal().sqrt()
         factor = deviation.reciprocal().nan_to_num(posinf=0)
         correlation = (total.covariance * torch.outer(factor, factor)).to(dtype).fill_diagonal_(1)
-        root, gap = total.weight.clamp(min=1).sqrt(), (batch.mean - total.mean).to(dtype)
-        gap = gap if is_kept is None else gap * is_kept[:, None]
-        unit = (batch.centred + gap) * (factor / root).to(dtype)
+        root, shift = total.weight.clamp(min=1).sqrt(), (batch.mean - total.mean).to(dtype)
+        shift = shift if is_kept is None else shift * is_kept[:, None]
+        unit = (batch.centred + shift) * (factor / root).to(dtype)
         return cls(unit, correlation, (deviation * root).to(dtype), total.weight, False)
 
 
 def bounded_gain(
     data: Standardised, lam: float, allowed: Tensor | None, steps: int, wants_gradient: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The gain over the number of features, and its gradient for the rows."""
+    """Return the gain divided by the number of features, and its gradient for the rows."""
     unit, p = data.unit, data.unit.shape[1]
     identity = torch.eye(p, dtype=unit.dtype, device=unit.device)
     if allowed is None:
-        gain, slope = _over_the_identity(data, identity, lam, steps)
+        gain, gradient_parts = _gain_over_identity(data, identity, lam, steps)
     else:
-        gain, slope = _over_the_allowed(data, identity, lam, allowed, steps)
+        gain, gradient_parts = _gain_over_allowed(data, identity, lam, allowed, steps)
     value = gain.clamp(min=0)
     if not wants_gradient:
         return value, None
     # The gradient of a minimum is that of Q with its minimiser held fixed (Danskin).
-    # Standardising takes off the inward part, which would only rescale a column.
-    pulled, inward = slope()
+    # Standardising removes the radial component, which would only rescale a column.
+    gradient, radial = gradient_parts()
     scale = gradient_scale(data.length) * value.sign() / p
-    return value, torch.addcmul(pulled, unit, inward, value=-1).mul_(scale)
+    return value, torch.addcmul(gradient, unit, radial, value=-1).mul_(scale)
 
 
-def _over_the_identity(
+def _gain_over_identity(
     data: Standardised, identity: Tensor, lam: float, steps: int
-) -> tuple[Tensor, Slope]:
+) -> tuple[Tensor, Gradient]:
     bound, negated = (1 - identity) * (2 * lam), -data.correlation
     product = _product(data, negated)
     omega = Momentum(product, bound, identity, negated).advance(steps)
-    pull = product(omega)
-    # Twice Q, less p, by node. It is exactly 0 at the identity.
-    shares = torch.addcmul(omega.abs() * bound, omega, pull, value=-1).sum(dim=-1)
-    shares = shares.sub_(omega.diagonal().log(), alpha=2) - 1
-    return shares.mean() / -2, lambda: (
+    descent = product(omega)
+    # Each node's term of 2Q - p, which is exactly 0 at the identity.
+    by_node = torch.addcmul(omega.abs() * bound, omega, descent, value=-1).sum(dim=-1)
+    by_node = by_node.sub_(omega.diagonal().log(), alpha=2) - 1
+    return by_node.mean() / -2, lambda: (
         data.unit - data.unit @ omega @ omega,
-        (omega * pull.mT).sum(dim=-1) + 1,
+        (omega * descent.mT).sum(dim=-1) + 1,
     )
 
 
-def _over_the_allowed(
+def _gain_over_allowed(
     data: Standardised, identity: Tensor, lam: float, allowed: Tensor, steps: int
-) -> tuple[Tensor, Slope]:
-    """Gradient steps settle the allowed edges. On all pairs they would crawl, as allowed edges let
-    features grow strongly correlated, and a network learns to hide its other edges there.
+) -> tuple[Tensor, Gradient]:
+    """Fit the allowed edges by gradient steps, then both problems by Douglas-Rachford splitting.
 
-    The fits with and without the restriction take their last steps from one point. What is still
-    unsettled is then common to both and cancels, exactly so if no unwanted edge enters.
+    Allowed edges let features become strongly correlated. Gradient steps on all pairs would then
+    converge slowly, and miss unwanted edges. Both problems start their splitting from one point,
+    so their remaining errors cancel, and do so exactly if no unwanted edge enters.
     """
     lams, negated = (1 - identity) * lam, -data.correlation
     restricted = torch.where(allowed | (identity > 0), lams, torch.inf)
     product = _product(data, negated)
-    settled = Momentum(product, 2 * restricted, identity, negated).advance(2 * steps)
-    start = splitting.anchor_at(settled, -product(settled)).expand(2, -1, -1)
+    start_omega = Momentum(product, 2 * restricted, identity, negated).advance(2 * steps)
+    start = splitting.anchor_at(start_omega, -product(start_omega)).expand(2, -1, -1)
     bounds = torch.stack([restricted, lams])
     both = splitting.advance(_resolvent(data, identity), bounds, start, 2 * steps)
 
-    def slope() -> tuple[Tensor, Tensor]:
-        pulled = data.unit @ both.smooth.mT @ both.smooth
-        inward = (both.smooth * both.product).sum(dim=-2)
-        return pulled[0] - pulled[1], inward[0] - inward[1]
+    def gradient_parts() -> tuple[Tensor, Tensor]:
+        gradient = data.unit @ both.smooth.mT @ both.smooth
+        radial = (both.smooth * both.product).sum(dim=-2)
+        return gradient[0] - gradient[1], radial[0] - radial[1]
 
-    shares = both.objective_by_node(lams)
-    return (shares[0] - shares[1]).mean(), slope
+    by_node = both.objective_by_node(lams)
+    return (by_node[0] - by_node[1]).mean(), gradient_parts
 
 
 def _is_wide(data: Standardised) -> bool:
-    """Products with S are then cheaper by way of the rows."""
+    """Whether products with S are cheaper through the rows than through S itself."""
     n, p = data.unit.shape
     return data.is_whole and 3 * n <= p
 

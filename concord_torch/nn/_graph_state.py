@@ -19,14 +19,14 @@ def restore(state: Mapping[str, Tensor], settings: dict[str, Any]) -> Graph | No
     if not state["omega"].numel():
         return None
     omega = Symmetric.from_dense(state["omega"])
-    lam, objective, kkt, gap, tol, n_iter, n_samples = state["summary"].tolist()
+    lam, objective, kkt, duality_gap, tol, n_iter, n_samples = state["summary"].tolist()
     return Graph(
         Estimate(omega, state["precision_diagonal"], state["scale"]),
         names=None,
         lam=lam,
         objective=objective,
         kkt=kkt,
-        duality_gap=None if math.isnan(gap) else gap,
+        duality_gap=None if math.isnan(duality_gap) else duality_gap,
         converged=kkt <= tol,
         n_iter=int(n_iter),
         history=[],

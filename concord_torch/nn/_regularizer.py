@@ -29,12 +29,12 @@ from . import _graph_state
 from ._activations import (
     as_padded_rows,
     as_rows,
-    doubt_of_one_feature,
+    differentiable_correlation,
     gradient_scale,
     is_recomputing,
     moments_of,
-    not_finite,
-    tracked,
+    nan_loss,
+    single_feature_message,
     with_gradient,
 )
 from ._bounded_gain import Batch, Standardised, bounded_gain
@@ -45,32 +45,38 @@ from ._state import GroupHandle, Stateful
 
 @public("concord_torch.nn")
 class ConcordRegularizer(Stateful):
-    """Penalises the edges of the features' graph. Add ``weight * regularizer(z)`` to a loss.
+    """A penalty on the edges of the features' graph. Add `weight * regularizer(z)` to a loss.
 
-    The default penalty is how far the unwanted edges lower the CONCORD objective, divided by the
-    number of features. It is zero exactly when none is selected, and ignores each feature's scale.
+    The default penalty is the gain: how far the unwanted edges lower the CONCORD objective, divided
+    by the number of features. It is zero exactly when none is selected, and ignores each feature's
+    scale.
 
     Args:
-        lam: As for ``fit``. Dependences weaker than this are not penalised.
+        lam: The L1 penalty, as for `fit`. Dependences weaker than this are not penalised.
         allowed: A symmetric boolean (p, p) mask of the edges that cost nothing.
-        mode: "gain", as above, or "l1": ``lam`` times the sum of |Ω| over the unwanted edges.
+        mode: "gain", as above, or "l1": `lam` times the sum of |Ω| over the unwanted edges.
         decay: Blend in earlier batches, their weight multiplied by this at each step.
-        feature_dim: Where the features are. All other dimensions count as samples.
-        sync: In training, use the rows of all ranks of ``group``, by default the whole world.
-            Every rank must then call the module equally often, with any number of rows.
-        tol: As for ``fit``.
+        feature_dim: The dimension of the features. All other dimensions count as samples.
+        sync: In training, use the rows of all ranks of `group`. Every rank must then call the
+            module equally often, with any number of rows.
+        group: The process group for `sync`. The default is all ranks.
+        tol: The solver's tolerance, as for `fit`.
         steps: Approach the gain by this many dense steps, in place of solving for it. The work is
             then fixed, waits for no device, and compiles whole. 8 is a good number.
-        n_features: With ``decay``, gives the state a fixed shape, which puts it in the state dict's
+        n_features: With `decay`, gives the state a fixed shape, which puts it in the state dict's
             own entries, as sharded checkpoints need.
 
-    >>> import torch
-    >>> regularizer = ConcordRegularizer(lam=0.2)
-    >>> x = torch.linspace(-1, 1, 50)
-    >>> float(regularizer(torch.stack([x, x**2], dim=1))), regularizer.graph.n_edges
-    (0.0, 0)
-    >>> bool(regularizer(torch.stack([x, x**3], dim=1)) > 0), regularizer.graph.n_edges
-    (True, 1)
+    Attributes:
+        running: With `decay`, the `RunningCovariance` of the batches so far. Otherwise None.
+
+    Example:
+        >>> import torch
+        >>> regularizer = ConcordRegularizer(lam=0.2)
+        >>> x = torch.linspace(-1, 1, 50)
+        >>> float(regularizer(torch.stack([x, x**2], dim=1))), regularizer.graph.n_edges
+        (0.0, 0)
+        >>> bool(regularizer(torch.stack([x, x**3], dim=1)) > 0), regularizer.graph.n_edges
+        (True, 1)
     """
 
     _former_keys = _graph_state.KEYS
@@ -113,12 +119,13 @@ class ConcordRegularizer(Stateful):
         self._unfitted: tuple[Tensor, ...] | None = None  # with steps, the latest batch's S
 
     def extra_repr(self) -> str:
+        """Return the settings that `repr` shows."""
         steps = "" if self.steps is None else f", steps={self.steps}"
         return f"lam={self.lam}, mode={self.mode!r}, feature_dim={self.feature_dim}{steps}"
 
     @property
     def graph(self) -> Graph | None:
-        """Of the latest batch that had one. With ``steps``, it is fitted when it is asked for."""
+        """The graph of the latest usable batch, or None. With `steps`, it is fitted on access."""
         unfitted, self._unfitted = self._unfitted, None
         if unfitted is not None and not unfitted[0].is_meta:
             correlation, length, weight = unfitted
@@ -134,10 +141,21 @@ class ConcordRegularizer(Stateful):
         self._graph, self._unfitted = graph, None
 
     def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
-        """``mask`` has the shape of ``z`` without its features, and is False or 0 at padding."""
+        """Compute the penalty of one batch.
+
+        Args:
+            z: The features.
+            mask: Has the shape of `z` without `feature_dim`, and is False or 0 at padding.
+
+        Returns:
+            A scalar that is never negative. It is NaN for a non-finite batch.
+
+        Raises:
+            ValueError: If `z` has the wrong number of features, or `mask` does not fit it.
+        """
         if self.steps is None:
             return self._exact(z, mask)
-        if z.is_meta:  # it has no autocast
+        if z.is_meta:  # the meta device has no autocast
             return self._bounded(z, mask, self.steps)
         with torch.autocast(z.device.type, enabled=False):
             return self._bounded(z, mask, self.steps)
@@ -159,17 +177,17 @@ class ConcordRegularizer(Stateful):
     def _width(self) -> int | None:
         return self.n_features or (None if self.running is None else self.running.n_features)
 
-    def _begin(self, z: Tensor, rows: Tensor) -> Tensor | None:
-        """Gives ``allowed`` on the rows' device."""
-        if doubt := doubt_of_one_feature(z, rows, self.feature_dim):
-            raise ValueError(doubt)
+    def _prepare(self, z: Tensor, rows: Tensor) -> Tensor | None:
+        """Check the rows, follow them to their device, and return `allowed` there."""
+        if message := single_feature_message(z, rows, self.feature_dim):
+            raise ValueError(message)
         allowed = None if self.allowed is None else self.allowed.to(rows.device)
         if not rows.is_meta and self._device != rows.device:
             self._device, self.allowed = rows.device, allowed
         return allowed
 
     def _total(self, own: DeviceMoments) -> tuple[DeviceMoments, int]:
-        """With the other ranks' rows and the earlier batches, and the number of ranks."""
+        """Add the other ranks' rows and the earlier batches. Also return the number of ranks."""
         total, ranks = own, 1
         if self._is_shared:
             group = self._group.group if self._group else None
@@ -180,7 +198,7 @@ class ConcordRegularizer(Stateful):
 
     def _bounded(self, z: Tensor, mask: Tensor | None, steps: int) -> Tensor:
         rows, is_kept = as_padded_rows(z, mask, self.feature_dim, self._width())
-        allowed, ranks = self._begin(z, rows), 1
+        allowed, ranks = self._prepare(z, rows), 1
         if not len(rows):  # one row of padding, so that this rank still joins the collectives
             rows = torch.cat([rows, rows.new_zeros(1, rows.shape[1])])
             is_kept = rows.new_zeros(1, dtype=torch.bool)
@@ -192,8 +210,8 @@ class ConcordRegularizer(Stateful):
             data = Standardised.of_total(batch, total, is_kept)
         if not is_recomputing():
             self._unfitted = data.correlation, data.length, data.weight
-        is_tracked = rows.requires_grad and torch.is_grad_enabled()
-        value, gradient = bounded_gain(data, self.lam, allowed, steps, is_tracked)
+        wants_gradient = rows.requires_grad and torch.is_grad_enabled()
+        value, gradient = bounded_gain(data, self.lam, allowed, steps, wants_gradient)
         if gradient is None:
             return value
         return with_gradient(rows, value, gradient if ranks == 1 else gradient * ranks)
@@ -201,20 +219,20 @@ class ConcordRegularizer(Stateful):
     @torch.compiler.disable
     def _exact(self, z: Tensor, mask: Tensor | None) -> Tensor:
         rows = as_rows(z, mask, self.feature_dim, self._width())
-        allowed = self._begin(z, rows)
-        # What it saves is kept from checkpointing, as a second solve could find other edges.
+        allowed = self._prepare(z, rows)
+        # Checkpointing must not drop the saved tensors, as a second solve could find other edges.
         with full_precision(rows.device), saved_tensors_hooks(Tensor.detach, Tensor.detach):
             if self.running is None and not self._is_shared and self.mode == "gain":
                 return self._of_batch(rows, allowed)
             return self._of_total(rows, allowed)
 
     def _of_batch(self, rows: Tensor, allowed: Tensor | None) -> Tensor:
-        """Standardised once, and without S where the features are many."""
+        """The gain of this batch alone, which needs no S when the features are many."""
         if not len(rows):
             return (rows * 0).sum()
         columns = unit_columns(rows.detach()[None], rows.dtype)
         if not columns.deviation.isfinite().all():
-            return not_finite(rows)
+            return nan_loss(rows)
         if len(rows) < 2:
             return (rows * 0).sum()
         fitter, graph = self._fit(Dataset(*form_of(columns, self._options), len(rows), None))
@@ -227,7 +245,7 @@ class ConcordRegularizer(Stateful):
         on_device, ranks = self._total(moments_of(rows).on_device())
         total = on_device.read()
         if not total.is_finite():
-            return not_finite(rows)
+            return nan_loss(rows)
         if total.weight < 2 or not (len(rows) or self._is_shared):
             return (rows * 0).sum()
         fitter, graph = self._fit(from_moments(total, rows.dtype, None, self._options))
@@ -239,9 +257,9 @@ class ConcordRegularizer(Stateful):
             scale = gradient_scale(deviation) * (ranks / root)
             return self._gain(fitter, graph, allowed, rows, unit.to(rows.dtype), scale, False)
         problem, omega = fitter.problem(self.lam), estimate_of(graph).omega
-        operand = tracked(fitter.form.stacked[0], rows, total, ranks)[None]
-        moving = implicit.minimiser(problem, omega, operand, True, None, fitter.tol)
-        return (2 * self.lam * moving.off_diagonal[is_unwanted].abs().sum()).to(rows.dtype)
+        operand = differentiable_correlation(fitter.form.stacked[0], rows, total, ranks)[None]
+        differentiable = implicit.minimiser(problem, omega, operand, True, None, fitter.tol)
+        return (2 * self.lam * differentiable.off_diagonal[is_unwanted].abs().sum()).to(rows.dtype)
 
     def _fit(self, dataset: Dataset) -> tuple[Fitter, Graph]:
         fitter, earlier = Fitter(dataset, self._options), self._graph
@@ -279,7 +297,7 @@ class ConcordRegularizer(Stateful):
         if self.allowed is not None and not self.allowed.is_meta:
             self.allowed = self.allowed.to(self._device)
 
-    def _export_aside(self) -> dict[str, Any]:
+    def _export_metadata(self) -> dict[str, Any]:
         if self._graph is None or self._unfitted is not None:  # saving must not start a fit
             return {}
         return {"graph": contents_of(self._graph)}

@@ -1,10 +1,10 @@
 """State that is saved and moved like a buffer, without being one.
 
-Buffers would be rounded by ``.half()`` and overwritten with rank 0's by DDP, and could not be
+Buffers would be rounded by `.half()` and overwritten with rank 0's by DDP, and could not be
 loaded into a module that has not yet seen how many features there are.
 
 Sharded checkpoints and moving averages need every entry of a state dict to keep its shape. State
-that cannot is kept aside, in the dict's metadata: ``torch.save`` keeps that, and they ignore it.
+of no fixed shape goes in the dict's metadata, which `torch.save` keeps and those tools ignore.
 """
 
 from __future__ import annotations
@@ -18,29 +18,29 @@ from torch import Tensor, nn
 
 from .._data.validation.types import Group
 
-ASIDE = "aside"
+METADATA_KEY = "aside"
 
 
 class Stateful(nn.Module):
     _version = 2
-    _former_keys: tuple[str, ...] = ()  # entries of version 1, for what may now be kept aside
+    _former_keys: tuple[str, ...] = ()  # entries of version 1, for what may now be in the metadata
 
     def __init__(self) -> None:
         super().__init__()
         self._device = torch.device("cpu")
 
     def _export(self) -> dict[str, Tensor]:
-        """Always the same keys, each the name of an attribute."""
+        """The entries of the state dict. Each key is the name of an attribute."""
         return {}
 
-    def _export_aside(self) -> dict[str, Any]:
+    def _export_metadata(self) -> dict[str, Any]:
         return {}
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         raise NotImplementedError
 
     def _move(self) -> None:
-        """Bring the state to ``_device``."""
+        """Bring the state to `_device`."""
         raise NotImplementedError
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Stateful:
@@ -56,7 +56,7 @@ class Stateful(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update({prefix + name: tensor for name, tensor in self._export().items()})
         if (metadata := getattr(destination, "_metadata", None)) is not None:
-            metadata[prefix[:-1]][ASIDE] = self._export_aside()
+            metadata[prefix[:-1]][METADATA_KEY] = self._export_metadata()
 
     def _load_from_state_dict(
         self,
@@ -76,8 +76,8 @@ class Stateful(nn.Module):
             error_msgs.append(f"{prefix or 'the state'} is from a newer concord_torch; upgrade it")
         elif keys and not missing:
             self._restore({key.removeprefix(prefix): state_dict[key] for key in keys})
-        elif ASIDE in local_metadata and (local_metadata[ASIDE] or not keys):
-            self._restore(local_metadata[ASIDE])
+        elif METADATA_KEY in local_metadata and (local_metadata[METADATA_KEY] or not keys):
+            self._restore(local_metadata[METADATA_KEY])
             missing = []
         missing_keys += missing
         rest = {key: value for key, value in state_dict.items() if key not in keys}

@@ -37,7 +37,7 @@ def test_many_steps_give_the_exact_gain(options, masked):
         )
 
 
-def test_many_features_with_dead_units():
+def test_many_features_with_constant_units():
     z = correlated(12, 60).relu()
     z[:, :3] = torch.tensor([0.0, 0.1, 7.0])
     ours, exact = ConcordRegularizer(0.4, steps=400), ConcordRegularizer(0.4, tol=1e-9)
@@ -127,9 +127,11 @@ def test_autocast_and_scale_do_not_reach_it():
 
 def test_a_second_derivative_is_refused():
     z = Z.clone().requires_grad_()
-    (slope,) = torch.autograd.grad(ConcordRegularizer(0.1, steps=3)(z), z, create_graph=True)
+    (first_gradient,) = torch.autograd.grad(
+        ConcordRegularizer(0.1, steps=3)(z), z, create_graph=True
+    )
     with pytest.raises(RuntimeError, match="no second derivative"):
-        slope.square().sum().backward()
+        first_gradient.square().sum().backward()
 
 
 @pytest.mark.parametrize("rows", [200, 15])
@@ -139,8 +141,11 @@ def test_with_allowed_edges_it_follows_the_exact_gradient_on_strongly_correlated
     z = z + 6 * torch.randn(rows, 1, generator=generator)
     z[:, 5] = 1
     chain = (torch.arange(48)[:, None] - torch.arange(48)).abs() == 1
-    slopes = [
+    gradients = [
         torch.autograd.grad(ConcordRegularizer(0.15, chain, steps=k)(z.requires_grad_()), z)[0]
         for k in (None, 8)
     ]
-    assert torch.cosine_similarity(*(slope.flatten() for slope in slopes), dim=0) > 0.9
+    assert (
+        torch.cosine_similarity(*(first_gradient.flatten() for first_gradient in gradients), dim=0)
+        > 0.9
+    )

@@ -59,7 +59,7 @@ def test_value_and_gradients():
     assert torch.autograd.gradcheck(lambda z, *_: criterion(z), (z, *criterion.parameters()))
 
 
-def test_dead_units_one_row_and_autocast():
+def test_constant_units_one_row_and_autocast():
     criterion, z = ConcordLoss(8), X.float().index_fill(1, torch.tensor([2]), 0)
     with torch.autocast("cpu", torch.bfloat16):
         loss = criterion(z) + criterion(z[:1])

@@ -55,13 +55,13 @@ def test_zero_when_every_edge_is_allowed(mode):
 
 
 def test_scale_does_not_matter():
-    plain, slope = value_and_gradient(ConcordRegularizer(0.1), Z.float())
+    plain, expected_gradient = value_and_gradient(ConcordRegularizer(0.1), Z.float())
     extremes = 10.0 ** torch.tensor([-20, -5, 0, 0, 5, 20])
     torch.testing.assert_close(ConcordRegularizer(0.1)(Z.float() * extremes), plain)
     for size in 1e-20, 1e20:
         scale = size * torch.tensor([0.3, 0.5, 1, 1, 9, 90])
-        _, steep = value_and_gradient(ConcordRegularizer(0.1), Z.float() * scale)
-        torch.testing.assert_close(steep * scale, slope, atol=1e-4, rtol=0)
+        _, scaled_gradient = value_and_gradient(ConcordRegularizer(0.1), Z.float() * scale)
+        torch.testing.assert_close(scaled_gradient * scale, expected_gradient, atol=1e-4, rtol=0)
 
 
 def test_it_starts_from_the_last_step():
@@ -101,7 +101,7 @@ def test_channels_first():
 
 @MODES
 @pytest.mark.parametrize("rows", [2, 3, 16])
-def test_batches_smaller_than_p_with_dead_units(mode, rows):
+def test_batches_smaller_than_p_with_constant_units(mode, rows):
     z = correlated(rows, 32).float().relu()
     z[:, :3] = torch.tensor([0.0, 0.1, 7.0])
     value, gradient = value_and_gradient(ConcordRegularizer(0.2, mode=mode), z)
@@ -139,8 +139,8 @@ def test_autocast(mode, dtype):
     z = Z.to(dtype)
     with torch.autocast("cpu", dtype):
         value, gradient = value_and_gradient(ConcordRegularizer(0.1, mode=mode), z)
-    expected, slope = value_and_gradient(ConcordRegularizer(0.1, mode=mode), z.float())
-    assert value == expected and torch.equal(gradient, slope.to(dtype))
+    expected, expected_gradient = value_and_gradient(ConcordRegularizer(0.1, mode=mode), z.float())
+    assert value == expected and torch.equal(gradient, expected_gradient.to(dtype))
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])

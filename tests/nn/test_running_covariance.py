@@ -52,7 +52,7 @@ def test_a_non_finite_batch_is_left_out():
         assert fed([X, X.log()]).n_samples == 300
 
 
-def test_as_a_layer_it_listens_only_in_training():
+def test_as_a_layer_it_updates_only_in_training():
     running = RunningCovariance()
     assert running.eval()(X) is X
     with pytest.raises(ValueError, match="no rows"):

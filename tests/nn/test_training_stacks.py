@@ -27,7 +27,7 @@ def model_with(*modules):
     return nn.Sequential(nn.Linear(6, 6), nn.Tanh(), *modules)
 
 
-@pytest.mark.parametrize("faint", [3e-8, 1e-5])
+@pytest.mark.parametrize("small", [3e-8, 1e-5])
 @pytest.mark.parametrize("count", [1, 4])
 @pytest.mark.parametrize(
     "make",
@@ -37,18 +37,18 @@ def model_with(*modules):
         lambda: ConcordRegularizer(0.1, decay=0.9, steps=8),
     ],
 )
-def test_nearly_dead_units_leave_the_gradient_to_the_others(make, faint, count):
-    scale = torch.where(torch.arange(6) < count, faint, 1)
+def test_nearly_constant_units_leave_the_gradient_to_the_others(make, small, count):
+    scale = torch.where(torch.arange(6) < count, small, 1)
     usual, ours = gradient(make(), Z), gradient(make(), Z * scale)
     torch.testing.assert_close(ours[:, count:], usual[:, count:], atol=1e-4, rtol=0)
     assert ours[:, :count].abs().max() < 0.01 * usual.max()
 
 
-def test_the_loss_spares_nearly_dead_units_too():
+def test_the_loss_spares_nearly_constant_units_too():
     criterion = ConcordLoss(6)
     nn.init.constant_(criterion.off_diagonal, 0.1)
-    slopes = gradient(criterion, Z * torch.tensor([3e-8, 1, 1, 1, 1, 1])).norm(dim=0)
-    assert slopes[0] < 1e-6 * slopes[1]
+    gradients = gradient(criterion, Z * torch.tensor([3e-8, 1, 1, 1, 1, 1])).norm(dim=0)
+    assert gradients[0] < 1e-6 * gradients[1]
 
 
 @EACH_KIND
@@ -135,7 +135,10 @@ def test_a_hugging_face_transformer(monkeypatch):
     hidden, mask = model(**tokens).last_hidden_state, tokens["attention_mask"]
     expected = ct.fit(hidden[mask == 1].detach(), 0.4)
     for regularizer in ConcordRegularizer(0.4), ConcordRegularizer(0.4, steps=8):
-        (slope,) = torch.autograd.grad(regularizer(hidden, mask), hidden)
-        assert not slope[mask == 0].any() and (shares := slope.square().sum(dim=(0, 1))).sum() > 0
+        (first_gradient,) = torch.autograd.grad(regularizer(hidden, mask), hidden)
+        assert (
+            not first_gradient[mask == 0].any()
+            and (shares := first_gradient.square().sum(dim=(0, 1))).sum() > 0
+        )
         assert shares.max() < 0.2 * shares.sum()
         assert regularizer.graph.objective == pytest.approx(expected.objective, rel=1e-4)

@@ -29,7 +29,7 @@ MOVED = {
     "_selection.stability": "_api.stability",
     "_sparsenet": "_api.sparsenet",
 }
-# Old classes whose attributes are read, at most, and which are then thrown away.
+# Old classes that no longer exist. They load as plain namespaces, which the upgrade discards.
 RETIRED = {
     "_fitting.fitter": ["Fitter"],
     "_problem.scan": ["Scanner"],
@@ -40,7 +40,7 @@ PACKAGE = "concord_torch"
 
 
 class _OldModules:
-    """An import finder and loader. It is asked last, so only for modules that no longer exist."""
+    """An import finder and loader for modules that no longer exist. Python asks it last."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
@@ -66,8 +66,8 @@ def find_moved_modules() -> None:
 
 
 def upgraded(kind: str, old: State) -> State:
-    """From version 1, in which a pickle was the object's attributes, private types and all."""
-    changes = _CHANGES[kind](old)  # which also takes from old what is gone
+    """Upgrade a state of version 1, which held the object's attributes with their private types."""
+    changes = _CHANGES[kind](old)  # this also removes the obsolete keys from old
     return old | changes
 
 
@@ -88,8 +88,8 @@ def _path(old: State) -> State:
 def _regularizer(old: State) -> State:
     old.pop("_group")  # a process group could never be pickled
     allowed, running = old["allowed"], old["_modules"].get("running")
-    if running is not None:  # whose shape is not fixed, as n_features did not exist
-        vars(running)["_is_aside"] = True
+    if running is not None:  # its shape is not fixed, as n_features did not exist
+        vars(running)["_is_in_metadata"] = True
     new = {"_graph": old.pop("graph"), "_unfitted": None, "steps": None}
     size = None if allowed is None else len(allowed)
     return {**new, "n_features": size, "_group": None, "tol": old.pop("_options").tol}

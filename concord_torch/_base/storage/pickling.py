@@ -12,7 +12,7 @@ def versioned(state: State) -> State:
 
 
 def current(kind: str, state: State) -> State:
-    """The state as this release would have written it."""
+    """Upgrade a pickled state to the current version, or refuse one from a newer release."""
     state = dict(state)
     version = state.pop(VERSION_KEY, 1)
     if version > VERSION:
