@@ -7,8 +7,13 @@ import pytest
 import torch
 
 import concord_torch as ct
+from concord_torch._kernels.compiled import cpu
 
 X = ct.datasets.ar2(300, 12).X
+
+
+def test_the_kernels_are_compiled():
+    assert cpu.library()
 
 
 def test_components():
