@@ -12,25 +12,26 @@ from concord_torch._engine.problem import forms
 from concord_torch._kernels.native import NativeBackend
 from concord_torch._kernels.plain import PlainBackend
 
-DATA = Path(os.environ.get("CONCORD_TORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
-
-# Their problems are large enough for the kernels to use threads.
+# The problems in these test files are large enough for the kernels to use threads.
 THREADED = ("kernels", "correlated", "properties", "right_answers", "scale", "joint")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--wheel", type=Path, help="test this wheel, instead of building one")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_cmdline_main(config):
-    """A run of the whole suite shares it between processes, unless -n says otherwise."""
-    is_open = getattr(config.option, "numprocesses", 0) is None and not config.option.usepdb
-    if is_open and not config.option.file_or_dir and not hasattr(config, "workerinput"):
+    """Run the whole suite in several processes, unless -n is given."""
+    is_unset = getattr(config.option, "numprocesses", 0) is None and not config.option.usepdb
+    if is_unset and not config.option.file_or_dir and not hasattr(config, "workerinput"):
         config.option.numprocesses, config.option.dist = min(os.cpu_count(), 4), "worksteal"
         os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # idle threads must not spin
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)
-def threads_of_a_worker(request):
+def worker_threads(request):
     if hasattr(request.config, "workerinput"):
         torch.set_num_threads(2 if request.path.stem.removeprefix("test_") in THREADED else 1)
 
@@ -40,18 +41,27 @@ def pytest_runtest_setup(item):
         pytest.skip("needs a CUDA device")
 
 
+def find_data():
+    """Return CONCORD_TORCH_DATA, or else a `data` folder in the clone or in one beside it."""
+    if "CONCORD_TORCH_DATA" in os.environ:
+        return Path(os.environ["CONCORD_TORCH_DATA"])
+    files = sorted(Path(__file__).parents[2].glob("*/data/stocks.csv.gz"))
+    return files[0].parent if files else None
+
+
 @pytest.fixture(scope="session")
 def real_data():
-    if not DATA.is_dir():
+    folder = find_data()
+    if folder is None or not folder.is_dir():
         pytest.skip("the reference data sets are absent; set CONCORD_TORCH_DATA to their folder")
 
     @functools.cache
     def read(name):
-        if (DATA / f"{name}.npy").exists():
-            return np.load(DATA / f"{name}.npy").astype(np.float64)
+        if (folder / f"{name}.npy").exists():
+            return np.load(folder / f"{name}.npy").astype(np.float64)
         if name == "leukemia-4433":
             return read("leukemia").iloc[:, :4433]
-        return pd.read_csv(next(DATA.glob(f"{name}.csv*")))
+        return pd.read_csv(next(folder.glob(f"{name}.csv*")))
 
     return read
 
