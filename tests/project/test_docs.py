@@ -7,7 +7,8 @@ import matplotlib
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+FILES = ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))
+PAGES = {page.relative_to(ROOT).as_posix(): page for page in FILES}
 TEXT = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
 
 
@@ -23,9 +24,9 @@ def test_the_code_runs(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", PAGES)
 def test_the_links_resolve(name):
-    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", TEXT[name]):
+    for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", TEXT[name]):
         target = PAGES[name].parent / file if file else PAGES[name]
         assert target.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", TEXT[target.name], re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], target
