@@ -17,7 +17,7 @@ THREADED = ("kernels", "correlated", "properties", "right_answers", "scale", "jo
 
 
 def pytest_addoption(parser):
-    parser.addoption("--wheel", type=Path, help="test this wheel, instead of building one")
+    parser.addoption("--wheel", help="test this wheel, instead of building one")
 
 
 @pytest.hookimpl(tryfirst=True)
