@@ -13,12 +13,16 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from .._base.runtime.diagnostics import Name
+from .._base.runtime.diagnostics import Name, warn
 from .._base.runtime.extras import import_optional
 from .._base.runtime.precision import moved
+from .._base.runtime.spelling import option
 from .._base.sparse import Symmetric
 from .._base.storage.atomic import PathLike
+from .centrality import centralities
 from .estimate import Estimate
+from .groups import Groups, Labels, read_groups, totals_between
+from .modules import find_modules
 from .overlap import edge_overlap
 from .predictability import predictability
 
@@ -143,6 +147,103 @@ class Network(ABC):
         weights = edge_weights(self)
         values = torch.cat([weights.new_zeros(self.n_nodes), weights])
         return Symmetric(self._estimate.pattern, values).ranked_edges(self.names, k)
+
+    def modules(self, resolution: float = 1.0, seed: int = 0) -> Tensor:
+        """Find groups of nodes that are joined more strongly to each other than to the rest.
+
+        This maximises the modularity of the absolute weights, so a negative edge joins its ends
+        as a positive one does. It uses Leiden if the `modules` extra is installed, and otherwise
+        NetworkX's Louvain, which is slower and can give other modules.
+
+        Args:
+            resolution: Higher values give more and smaller modules.
+            seed: The same graph, seed and library give the same labels.
+
+        Returns:
+            The module of each node, numbered from 0 with the largest first. A module is
+            connected, so a node without edges is a module of its own.
+
+        Raises:
+            TypeError: If `resolution` is not a number, or `seed` is not an integer.
+            ValueError: If `resolution` is not positive, or `seed` is negative.
+
+        Example:
+            >>> import concord_torch as ct
+            >>> X = ct.datasets.ar2(2000, 4).X
+            >>> two_sets = torch.cat([X[:1000, :3], X[1000:]], dim=1)
+            >>> ct.fit(two_sets, 0.2).modules()
+            tensor([1, 1, 1, 0, 0, 0, 0])
+        """
+        labels = find_modules(self.n_nodes, *edge_arrays(self), resolution, seed)
+        return torch.as_tensor(labels, dtype=torch.int64, device=self.device)
+
+    def nodes(self, labels: Labels | None = None) -> pandas.DataFrame:
+        """Tabulate how central each node is. This needs the `pandas` extra.
+
+        | Column | Meaning |
+        | --- | --- |
+        | `degree` | The number of its edges |
+        | `strength` | The sum of their absolute weights |
+        | `expected_influence` | The sum of their signed weights |
+        | `bridge_strength` | The strength of its edges to other modules |
+        | `predictability` | Its R² given the others. A penalty lowers it. Not for `compare` |
+        | `module` | Its module, or its label if `labels` is given |
+
+        Args:
+            labels: The groups to use in place of `modules()`: a label for each node, or a dict or
+                Series from names to labels.
+
+        Returns:
+            A row for each node, in the order of the data's columns and indexed by name.
+
+        Raises:
+            TypeError: If `labels` is not a sequence or a mapping.
+            ValueError: If `labels` does not match the nodes.
+
+        Example:
+            >>> import concord_torch as ct
+            >>> table = ct.fit(ct.datasets.ar2(2000, 5).X, 0.2).nodes()
+            >>> int(table.strength.idxmax())
+            2
+        """
+        pandas = import_optional("pandas", "pandas")
+        index = pandas.Index(named(self, range(self.n_nodes)), name="node")
+        return pandas.DataFrame(_node_columns(self, labels), index)
+
+    def between(
+        self, labels: Labels | None = None, total: str = "strength", *, per_pair: bool = False
+    ) -> pandas.DataFrame:
+        """Total the edges within and between groups of nodes. This needs the `pandas` extra.
+
+        `concord_torch.plot.between` draws the same matrix.
+
+        Args:
+            labels: A label for each node, or a dict or Series from names to labels. By default
+                the groups are the `modules()`.
+            total: `"strength"` sums the absolute weights, `"signed"` sums the weights, and
+                `"count"` counts the edges.
+            per_pair: Whether to divide each total by its number of pairs of nodes, so that
+                groups of different sizes compare.
+
+        Returns:
+            A symmetric matrix with a row and a column for each label, sorted. The diagonal
+            counts each edge within a group once.
+
+        Raises:
+            TypeError: If `labels` is not a sequence or a mapping.
+            ValueError: If `labels` does not match the nodes, or `total` is unknown.
+
+        Example:
+            >>> import concord_torch as ct
+            >>> result = ct.infer(ct.datasets.ar2(2000, 5).X, fdr=0.01)
+            >>> result.between(["a", "a", "a", "b", "b"], "count")
+               a  b
+            a  3  3
+            b  3  1
+        """
+        pandas, groups = import_optional("pandas", "pandas"), groups_of(self, labels)
+        matrix = totals_between(groups, *edge_arrays(self), total, per_pair)
+        return pandas.DataFrame(matrix, pandas.Index(groups.labels), pandas.Index(groups.labels))
 
     def summary(self) -> dict[str, float]:
         """Describe the graph by a few numbers, the same that `GraphLogger` logs.
@@ -312,8 +413,31 @@ def edge_weights(network: Network) -> Tensor:
     return edge_columns(network)[weight_column(network)]
 
 
+def edge_arrays(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """The (2, n_edges) ends and the float64 weights, with each edge once."""
+    ends, weights = estimate_of(network).pattern.pairs(), edge_weights(network).detach()
+    return ends.cpu().numpy(), weights.cpu().double().numpy()
+
+
 def edge_categories(network: Network) -> dict[str, tuple[str, ...]]:
     return network._categories  # noqa: SLF001
+
+
+def node_measures(network: Network, groups: Groups) -> dict[str, np.ndarray]:
+    """The numeric columns of `nodes()`."""
+    measures = centralities(*edge_arrays(network), groups.group_of)
+    explained = network._predictability()  # noqa: SLF001
+    return (
+        measures if explained is None else {**measures, "predictability": explained.cpu().numpy()}
+    )
+
+
+def groups_of(
+    network: Network, labels: Labels | None, argument: str = "labels", is_lenient: bool = False
+) -> Groups:
+    """The groups that `labels` gives, or else the modules."""
+    given = network.modules() if labels is None else labels
+    return read_groups(given, network.n_nodes, network.names, argument, is_lenient)
 
 
 def named(network: Network, nodes: Iterable[int]) -> list[Name]:
@@ -329,3 +453,20 @@ def edge_table(network: Network, count: int | None = None) -> tuple[list[str], l
     for name, texts in edge_categories(network).items():
         values[name] = [texts[int(code)] for code in values[name]]
     return ["source", "target", *columns], list(zip(*ends, *values.values()))
+
+
+def node_table(network: Network) -> tuple[list[str], list[tuple]]:
+    """The header and the rows of `nodes()`, with the names first. It does not need pandas."""
+    columns, names = _node_columns(network, None), named(network, range(network.n_nodes))
+    return ["node", *columns], list(zip(names, *columns.values()))
+
+
+def _node_columns(network: Network, labels: Labels | None) -> dict[str, list[Any]]:
+    groups = groups_of(network, labels)
+    columns = {name: array.tolist() for name, array in node_measures(network, groups).items()}
+    if "predictability" not in columns and not network.settings.get("standardize", True):
+        warn(
+            "predictability is left out: it needs the columns' variances, which this fit with "
+            f"{option('standardize', False)} does not hold. Fit again on standardised columns."
+        )
+    return {**columns, "module": [groups.labels[group] for group in groups.group_of]}

@@ -10,7 +10,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._base.runtime.diagnostics import warn
 from .._base.sparse import Symmetric
 from .estimate import Estimate
 
@@ -20,10 +19,6 @@ def predictability(estimate: Estimate, settings: Mapping[str, Any]) -> Tensor | 
     estimate = estimate.to("cpu")
     variance = _variance(estimate, settings)
     if variance is None:
-        warn(
-            "predictability is left out: it needs the columns' variances, which this fit with "
-            "standardize=False does not hold. Fit again with standardize=True."
-        )
         return None
     return (1 - 1 / (estimate.precision_diagonal.detach().double() * variance)).clamp(min=0)
 
