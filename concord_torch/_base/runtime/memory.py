@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import os
+import sys
 from pathlib import Path
 
 import torch
 
 ALWAYS_FITS = 32 << 20  # smaller requests skip the look-up, which a training loop would notice
+PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
 class NotEnoughMemoryError(MemoryError, ValueError):
@@ -44,21 +46,47 @@ def available(device: torch.device) -> int | None:
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(OSError, KeyError):
-        limits.append(1024 * _fields(Path("/proc/meminfo"))["MemAvailable:"])
-    with contextlib.suppress(OSError, IndexError):
-        own = Path("/proc/self/cgroup").read_text().split("0::/")[1].split("\n")[0]
-        for folder in (Path(own), *Path(own).parents):
-            limits += _left_in_cgroup("/sys/fs/cgroup" / folder)
-    return min(limits, default=None)
+        limits.append(1024 * _fields(PROC / "meminfo")["MemAvailable:"])
+    return min(limits + _left_in_cgroups() + _left_in_rlimits(), default=None)
 
 
-def _left_in_cgroup(folder: Path) -> list[int]:
+def _left_in_cgroups() -> list[int]:
     """Containers and batch schedulers set limits that /proc/meminfo does not show."""
-    try:
-        return [int((folder / "memory.max").read_text()) - _fields(folder / "memory.stat")["anon"]]
-    except (OSError, ValueError, KeyError):  # "max" stands for no limit
+    left = []
+    with contextlib.suppress(OSError, ValueError):
+        for line in (PROC / "self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers:  # version 2
+                root, limit, used = CGROUPS, "memory.max", "anon"
+            elif "memory" in controllers.split(","):
+                root, limit, used = CGROUPS / "memory", "memory.limit_in_bytes", "total_rss"
+            else:
+                continue
+            own = Path(path.lstrip("/"))
+            for folder in (root / part for part in (own, *own.parents)):
+                with contextlib.suppress(OSError, ValueError):  # "max" stands for no limit
+                    most, usage = int((folder / limit).read_text()), 0
+                    with contextlib.suppress(OSError, KeyError):
+                        usage = _fields(folder / "memory.stat")[used]
+                    left.append(max(most - usage, 0))
+    return left
+
+
+def _left_in_rlimits() -> list[int]:
+    """What ``ulimit -v`` and ``ulimit -d`` leave."""
+    if sys.platform == "win32":
         return []
+    import resource
+
+    left = []
+    for kind, used in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
+        if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with contextlib.suppress(OSError, KeyError):
+                most -= 1024 * _fields(PROC / "self/status")[used]
+            left.append(max(most, 0))
+    return left
 
 
 def _fields(path: Path) -> dict[str, int]:
-    return {line.split()[0]: int(line.split()[1]) for line in path.read_text().splitlines()}
+    rows = map(str.split, path.read_text().splitlines())
+    return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdecimal()}
