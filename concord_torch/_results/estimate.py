@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,8 +18,21 @@ class Estimate(NamedTuple):
     scale: Tensor  # what each column was divided by
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Estimate:
-        return cls(Symmetric.from_arrays(arrays), arrays["precision_diagonal"], arrays["scale"])
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Estimate:
+        """Validate what a file stores. Its ``names``, if any, must match the arrays too."""
+        omega, names = Symmetric.from_arrays(arrays), arrays.get("names")
+        nodes, by_node = omega.pattern.nodes, (arrays["precision_diagonal"], arrays["scale"])
+        if any(array.shape != (nodes,) for array in by_node) or not nodes:
+            raise ValueError("its arrays disagree in length")
+        if names is not None and (not isinstance(names, list) or len(names) != nodes):
+            raise ValueError("its names and its arrays disagree in length")
+        if not all(isinstance(name, str | int) for name in names or ()):
+            raise ValueError("its names are neither text nor integers")
+        if not all(array.is_floating_point() for array in (omega.values, *by_node)):
+            raise ValueError("its arrays do not hold real numbers")
+        if not (omega.values.isfinite().all() and (omega.diagonal > 0).all()):
+            raise ValueError("its matrix is not finite with a positive diagonal")
+        return cls(omega, *by_node)
 
     def arrays(self) -> dict[str, Tensor]:
         own = {"precision_diagonal": self.precision_diagonal, "scale": self.scale}

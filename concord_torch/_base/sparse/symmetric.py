@@ -27,7 +27,7 @@ class Symmetric(NamedTuple):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Tensor]) -> Symmetric:
         diagonal, edges = arrays["diagonal"], arrays["off_diagonal"]
-        pattern = Pattern.checked(len(diagonal), arrays["pairs"])
+        pattern = Pattern.checked(diagonal.numel(), arrays["pairs"])
         if diagonal.ndim != 1 or edges.shape != (len(pattern),):
             raise ValueError("its arrays have the wrong shapes")
         return cls(pattern, torch.cat([diagonal, edges]))

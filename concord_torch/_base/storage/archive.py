@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
+import os
 import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime import limits
 from .atomic import PathLike, atomic_write
 
 PREFIX = "concord_torch."
@@ -33,6 +34,8 @@ def read_archive(path: PathLike, newest: Mapping[str, int]) -> dict[str, Any]:
     with open(path, "rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+                size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
+                limits.check_expansion(size, os.fstat(stream.fileno()).st_size, "it")
                 metadata = json.loads(archive["header"].tobytes())
                 known = {PREFIX + kind: version for kind, version in newest.items()}
                 if metadata["format"] not in known:
@@ -40,15 +43,12 @@ def read_archive(path: PathLike, newest: Mapping[str, int]) -> dict[str, Any]:
                 if metadata["version"] <= known[metadata["format"]]:
                     names = (name for name in archive.files if name != "header")
                     return metadata | {name: torch.from_numpy(archive[name]) for name in names}
-        except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
+        except Exception as error:  # damage surfaces as a dozen types, from zipfile and NumPy
             raise damaged(path, next(iter(newest)), error) from error
     raise ValueError(
         f"{path} has format version {metadata['version']}, from a newer concord_torch; this one "
         f"reads up to version {known[metadata['format']]}. Upgrade concord_torch."
     )
-
-
-_DAMAGE = (ValueError, KeyError, TypeError, AttributeError, EOFError, OSError, RuntimeError)
 
 
 def damaged(path: PathLike, kind: str, cause: object) -> ValueError:
