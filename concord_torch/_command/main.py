@@ -41,6 +41,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(error, OSError) and error.filename:
             say(f"error: {error.filename}: {error.strerror}")
         else:
-            say(f"error: {error}")
+            say(f"error: {str(error) or type(error).__name__}")
         return 1
     return 0

@@ -179,6 +179,7 @@ def test_bad_arguments(command, tmp_path):
     for flags, message in [
         (["-o", tmp_path / "data.csv"], "must be different files"),
         (["-o", tmp_path / "no" / "edges.csv"], "folder that exists"),
+        (["-o", tmp_path / "edges.ods"], "cannot write .ods"),
         (["--plot", tmp_path / "graph.bmp"], "must end in"),
         (["--columns", "größ"], "no variable 'größ'; there are 'größe'"),
         (["--device", "cuda:99"], "not available"),
@@ -246,3 +247,23 @@ def test_help_and_wrong_flags_do_not_wait_for_torch(arguments, status):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.returncode == status and "argparse" in imported
     assert not imported & {"torch", "numpy", "scipy"}
+
+
+def test_awkward_names_and_text_cells_survive_the_outputs(tmp_path):
+    names = ["a\rb", "c\x01", 'd"\n', "e\tf"]
+    graph = ct.fit(FRAME.set_axis(names, axis=1), 0.01)
+    for name, delimiter in ("edges.csv", ","), ("edges.tsv", "\t"):
+        outputs.write(graph, tmp_path / name, None)
+        edges = pd.read_csv(tmp_path / name, sep=delimiter)
+        pd.testing.assert_frame_equal(edges, graph.to_pandas(), atol=1e-5)
+    with pytest.warns(ct.ConcordWarning, match="control characters"):
+        outputs.write(graph, tmp_path / "edges.graphml", None)
+    assert list(networkx.read_graphml(tmp_path / "edges.graphml")) == [
+        names[0],
+        r"c\x01",
+        *names[2:],
+    ]
+    row = ("=a", 1234567, -0.123456789, "gained", None)
+    assert (
+        outputs._delimited("vwxyz", [row], ".csv") == b"v,w,x,y,z\n'=a,1234567,-0.123457,gained,\n"
+    )
