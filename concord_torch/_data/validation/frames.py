@@ -20,11 +20,16 @@ class Labelled(NamedTuple):
 
 def is_frame(source: object) -> bool:
     # Look at the type, since reading an attribute of a lazy frame may run its query.
-    return any(hasattr(type(source), mark) for mark in FRAME_MARKS) or is_anndata(source)
+    return any(hasattr(type(source), mark) for mark in FRAME_MARKS) or has_var_names(source)
 
 
 def is_anndata(source: object) -> bool:
-    return hasattr(type(source), "var_names") and hasattr(type(source), "obs")
+    return has_var_names(source) and hasattr(type(source), "obs")
+
+
+def has_var_names(source: object) -> bool:
+    """Whether it is an AnnData or its ``raw``, which has no ``obs``."""
+    return hasattr(type(source), "var_names") and hasattr(type(source), "X")
 
 
 def is_pandas(source: object) -> bool:
@@ -36,7 +41,7 @@ def plain_names(labels: Iterable[object]) -> list[Name]:
 
 
 def read_frame(source: Any, what: str) -> Labelled:
-    if is_anndata(source):
+    if has_var_names(source):
         if source.X is None:
             raise ValueError(f"{what} is an AnnData with no X; set X to the layer to use")
         values = source.X.to_memory() if hasattr(source.X, "to_memory") else source.X
@@ -48,6 +53,7 @@ def read_frame(source: Any, what: str) -> Labelled:
     if not hasattr(frame, "to_native"):
         return Labelled(frame.to_numpy(), plain_names(frame.columns))
     narwhals, names = import_optional("narwhals", "frames"), plain_names(frame.columns)
+    frame = _with_level_numbers(frame, narwhals)
     dtypes = list(frame.schema.values())
     if text := [k for k, d in enumerate(dtypes) if not d.is_numeric() and d != narwhals.Boolean]:
         raise not_numeric(text, names, what)
@@ -59,6 +65,8 @@ def read_frame(source: Any, what: str) -> Labelled:
 
 def eager(source: Any) -> Any:
     """A collected narwhals frame or, if narwhals cannot help, one that has ``to_numpy``."""
+    if has_var_names(source):
+        return source
     try:
         narwhals = import_optional("narwhals", "frames")
     except ModuleNotFoundError:
@@ -87,7 +95,40 @@ def not_numeric(columns: list[int], names: list[Name] | None, what: str) -> Type
     )
 
 
+def is_ordered(dtype: Any) -> bool:
+    """Whether it is an ordered categorical type, of pandas or Arrow."""
+    return bool(getattr(dtype, "ordered", False))
+
+
+def level_numbers(column: Any) -> np.ndarray:
+    """An ordered categorical of pandas as numbers: its own, or else 1, 2 and so on."""
+    categories, codes = column.cat.categories, column.cat.codes.to_numpy()
+    numbers = categories if categories.dtype.kind in "iuf" else range(1, len(categories) + 1)
+    return np.array([*numbers, np.nan])[codes]  # a missing value has the code -1
+
+
+def _with_level_numbers(frame: Any, narwhals: Any) -> Any:
+    """A narwhals frame with its enums and ordered Arrow dictionaries numbered from 1."""
+    for name in [name for name, dtype in frame.schema.items() if not dtype.is_numeric()]:
+        native = frame[name].to_native()
+        if frame.schema[name] == narwhals.Enum:
+            levels = native.dtype.categories.to_list()
+        elif is_ordered(getattr(native, "type", None)):
+            levels = native.combine_chunks().dictionary.to_pylist()
+        else:
+            continue
+        numbers = {one: k if isinstance(one, str) else one for k, one in enumerate(levels, 1)}
+        column = [float(numbers.get(cell, np.nan)) for cell in frame[name].to_list()]
+        backend = narwhals.get_native_namespace(frame)
+        frame = frame.with_columns(narwhals.new_series(name, column, backend=backend))
+    return frame
+
+
 def _of_pandas(frame: Any, names: list[Name], what: str) -> np.ndarray:
+    if ordered := [k for k, dtype in enumerate(frame.dtypes) if is_ordered(dtype)]:
+        frame = frame.copy(deep=False)
+        for index in ordered:
+            frame.isetitem(index, level_numbers(frame.iloc[:, index]))
     dtypes = list(frame.dtypes)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes)):
         return frame.to_numpy(dtype=np.result_type(*set(dtypes)) if dtypes else None)
