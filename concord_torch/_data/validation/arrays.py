@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import mmap
 import os
 import warnings
@@ -17,6 +18,7 @@ from torch import Tensor
 from ..._base.runtime import memory
 from ..._base.runtime.diagnostics import Name, name_columns
 from ..._base.runtime.precision import widest_dtype
+from ..._base.runtime.spelling import either
 from ..._results.data_table import DataTable
 from .frames import holds_numbers, is_frame, not_numeric, read_frame
 
@@ -54,6 +56,8 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
 
 def is_stream(source: object) -> bool:
     """Whether this is an iterable of batches of rows, as opposed to one table."""
+    if isinstance(source, Tensor):
+        return False
     if isinstance(source, list | tuple):
         return bool(source) and getattr(source[0], "ndim", 0) == 2
     is_single = (
@@ -81,23 +85,29 @@ def as_table(source: Any, what: str) -> Table:
     if isinstance(source, Table):
         return source
     if isinstance(source, DataTable):
-        return Table(source.values, source.names)
+        return Table(as_table(source.values, what).values, source.names)
     if isinstance(source, str | os.PathLike):
         raise TypeError(
             f"{what} must hold numbers, not the path {source!r}; read it with read_table"
         )
     if isinstance(source, Tensor):
+        if source.is_nested:
+            raise TypeError(
+                f"{what} is a nested tensor. To use the rows of all its parts as one table, pass "
+                "torch.cat(tensor.unbind())"
+            )
         if source.is_complex():
             raise TypeError(f"{what} is complex; pass real numbers")
         if source.layout != torch.strided:
-            _require_dense(source.shape, source.device, what)
+            _check_dense_fits(source.shape, source.element_size(), source.device)
             source = source.to_dense()
         return Table(source)
     names = None
     if is_frame(source) or (hasattr(source, "columns") and hasattr(source, "to_numpy")):
         source, names = read_frame(source, what)
     if scipy.sparse.issparse(source):
-        _require_dense(source.shape, torch.device("cpu"), what)
+        _check_dense_fits(source.shape, source.dtype.itemsize, torch.device("cpu"))
+        check_sparse_indices(source, what)
         source = source.toarray()
     is_shared_map = isinstance(source, np.memmap) and source.mode != "c"
     return Table(_as_tensor(source, names, what), names, source._mmap if is_shared_map else None)
@@ -123,15 +133,25 @@ def reject_non_finite(values: Tensor, names: list[Name] | None, first_row: int =
     cell = is_bad[..., columns[0]].nonzero()[0].tolist()
     where = f"{name_columns(columns, names)} (first at row {first_row + cell[-1]})"
     if values[(*cell, columns[0])].isnan():
-        raise ValueError(f'X has NaN in {where}. Drop those rows, or pass missing="impute".')
+        impute = either('missing="impute"', "--impute")
+        raise ValueError(f"X has NaN in {where}. Drop those rows, or pass {impute}.")
     raise ValueError(f"X has an infinite value (inf) in {where}. Drop or replace it.")
 
 
-def _require_dense(shape: tuple[int, ...], device: torch.device, what: str) -> None:
-    advice = "Centred columns are dense, so pass fewer rows or columns."
-    memory.check_available(
-        8 * int(np.prod(shape)), device, f"a dense copy of the sparse {what}", advice
-    )
+def check_sparse_indices(matrix: Any, what: str) -> None:
+    """SciPy does not check compressed matrices, and would write outside its arrays."""
+    if matrix.format in ("csr", "csc") and len(matrix.indices):
+        size = matrix.shape[-1 if matrix.format == "csr" else 0]
+        starts, indices = matrix.indptr, matrix.indices
+        is_ordered = starts[0] == 0 and starts[-1] <= len(indices) and (np.diff(starts) >= 0).all()
+        if not is_ordered or indices.min() < 0 or indices.max() >= size:
+            raise ValueError(f"{what} is a damaged sparse matrix, with an index out of range")
+
+
+def _check_dense_fits(shape: tuple[int, ...], itemsize: int, device: torch.device) -> None:
+    what = f"a dense copy of a sparse {' x '.join(f'{size:,}' for size in shape)} matrix"
+    advice = "Pass fewer rows or columns."
+    memory.check_available(itemsize * math.prod(shape), device, what, advice)
 
 
 def _as_tensor(source: Any, names: list[Name] | None, what: str) -> Tensor:

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from ..._base.runtime.diagnostics import warn
-from . import scalars
-from .arrays import Table, is_stream, read_samples
+from ..._results.data_table import DataTable
+from . import missing_codes, scalars
+from .arrays import Table, is_stream, piece_height, read_samples
 from .matrices import read_covariance
-from .stream import Stream
+from .sparse_rows import sparse_rows_of
+from .stream import SparseStream, Stream, joined_with_gradient
 
 
 class Covariance(NamedTuple):
@@ -23,8 +25,18 @@ class Covariance(NamedTuple):
 Source = Table | Covariance | Stream
 
 
-def read_source(X: object, covariance: object, n_samples: object, is_shard: bool = False) -> Source:
-    """A shard is one rank's rows, which may be none, so it is always read as a stream."""
+def read_source(
+    X: object,
+    covariance: object,
+    n_samples: object,
+    is_shard: bool = False,
+    needs_rows: bool = True,
+) -> Source:
+    """Check the data arguments.
+
+    A shard is one rank's rows, which may be none, so it is always read as a stream. So is a tall
+    sparse table, unless the caller ``needs_rows`` and they fit in memory.
+    """
     if (X is None) == (covariance is None):
         raise TypeError("pass either the data X or covariance=, and only one of them")
     if covariance is not None:
@@ -35,16 +47,38 @@ def read_source(X: object, covariance: object, n_samples: object, is_shard: bool
     if n_samples is not None:
         raise TypeError("n_samples goes with covariance=; with X, leave it out")
     if is_stream(X):
-        return Stream(cast(Iterable[object], X))
+        if is_shard or (joined := joined_with_gradient(X)) is None:
+            return Stream(cast(Iterable[object], X))
+        X = joined
+    sparse = sparse_rows_of(X)
+    if sparse and sparse.is_tall and (is_shard or not (needs_rows and sparse.fits_when_dense)):
+        return SparseStream(sparse)
     if is_shard:
         return Stream([X])
-    table = read_samples(X, batches=True)
+    table = read_samples(sparse.dense() if sparse else X, batches=True)
+    if not isinstance(X, DataTable):  # the reader has checked it, and may have been told to keep it
+        warn_of_codes(table)
     if is_symmetric(table.values):
         warn(
             "X is square and symmetric, like a correlation or covariance matrix, and its rows are "
             "being taken as samples. If it is one, pass covariance=X and n_samples= instead."
         )
     return table
+
+
+def warn_of_codes(table: Table) -> None:
+    """Activations are not checked: neither on a GPU, nor with a gradient, nor in half precision."""
+    values = table.values
+    if not values.is_cpu or values.requires_grad or values.ndim != 2:
+        return
+    if values.dtype in (torch.half, torch.bfloat16) or type(values) is not Tensor:
+        return
+    rows = values if table.mapping is None else values[: piece_height(values.shape[1])]
+    if codes := missing_codes.find_codes(rows.numpy(force=True)):
+        warn(
+            f"in X, {missing_codes.describe(codes, table.names)}. If it is one, replace it with "
+            'NaN and pass missing="impute". If it is real, it is kept: ignore this warning.'
+        )
 
 
 def is_symmetric(values: Tensor) -> bool:
