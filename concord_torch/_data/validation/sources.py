@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,8 @@ from .arrays import Table, is_stream, piece_height, read_samples
 from .matrices import read_covariance
 from .sparse_rows import sparse_rows_of
 from .stream import SparseStream, Stream, joined_with_gradient
+
+CHECKED_DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.int16, torch.int8)
 
 
 class Covariance(NamedTuple):
@@ -71,10 +74,10 @@ def warn_of_codes(table: Table) -> None:
     values = table.values
     if not values.is_cpu or values.requires_grad or values.ndim != 2:
         return
-    if values.dtype in (torch.half, torch.bfloat16) or type(values) is not Tensor:
+    if values.dtype not in CHECKED_DTYPES or type(values) is not Tensor:
         return
     rows = values if table.mapping is None else values[: piece_height(values.shape[1])]
-    if codes := missing_codes.find_codes(rows.numpy(force=True)):
+    if codes := missing_codes.find_codes(np.from_dlpack(rows)):  # a view, never a copy
         warn(
             f"in X, {missing_codes.describe(codes, table.names)}. If it is one, replace it with "
             'NaN and pass missing="impute". If it is real, it is kept: ignore this warning.'
