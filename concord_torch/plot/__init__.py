@@ -4,8 +4,18 @@ from .._base.runtime.extras import import_optional
 
 import_optional("matplotlib", "plot")
 
-from ._charts import convergence, intervals, matrix, path  # noqa: E402
+from ._charts import convergence, intervals, path  # noqa: E402
 from ._interactive import Page, interactive  # noqa: E402
+from ._matrices import between, matrix  # noqa: E402
 from ._network import network  # noqa: E402
 
-__all__ = ["Page", "convergence", "interactive", "intervals", "matrix", "network", "path"]
+__all__ = [
+    "Page",
+    "between",
+    "convergence",
+    "interactive",
+    "intervals",
+    "matrix",
+    "network",
+    "path",
+]

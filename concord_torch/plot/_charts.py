@@ -1,80 +1,25 @@
-"""The pictures of a matrix, intervals, a path and a solver's progress."""
+"""The pictures of intervals, a path and a solver's progress."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from .._data.validation import scalars
-from .._data.validation.types import Labels
-from .._inference.result import Inference
 from .._results.graph import Graph
-from .._results.heatmap import pooled_matrix
-from .._results.network import Network, edge_table, estimate_of
-from ._canvas import NEGATIVE, POSITIVE, axes, names_of, read_groups
-
-NAMED_UP_TO = 50
-MAX_CELLS = 250
+from .._results.network import Network, edge_columns, edge_weights, estimate_of
+from ._canvas import axes, edge_styles, names_of, shows_changes, weight_label
 
 
-def matrix(graph: Network, groups: Labels | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw the partial correlations as a matrix.
-
-    Beyond 250 nodes, a cell covers several pairs and shows its strongest edge.
-
-    Args:
-        graph: A result of `fit` or `infer`.
-        groups: A label for each node, or a mapping from names to labels, to sort by.
-        ax: The axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes.
-
-    Raises:
-        ValueError: If `groups` does not match the nodes.
-    """
-    ax, p = axes(ax, 8, 7), graph.n_nodes
-    distinct, group_of = (
-        ([], np.zeros(p, dtype=int)) if groups is None else read_groups(graph, groups)
-    )
-    order = group_of.argsort(kind="stable")
-    cells = pooled_matrix(graph, MAX_CELLS, order)
-    limit = (
-        np.quantile(np.abs(cells[cells != 0]), 1 if p <= NAMED_UP_TO else 0.9) if cells.any() else 1
-    )
-    image = ax.imshow(
-        cells,
-        cmap="RdBu_r",
-        vmin=-limit,
-        vmax=limit,
-        extent=(-0.5, p - 0.5, p - 0.5, -0.5),
-        interpolation="nearest",
-    )
-    extend = "neither" if p <= NAMED_UP_TO else "both"
-    ax.figure.colorbar(image, ax=ax, label="partial correlation", shrink=0.7, extend=extend)
-    sizes = np.bincount(group_of)
-    for border in sizes.cumsum()[:-1] - 0.5:
-        ax.axhline(border, color="0.6", linewidth=0.5)
-        ax.axvline(border, color="0.6", linewidth=0.5)
-    if p <= NAMED_UP_TO:
-        ticks, labels = np.arange(p), [names_of(graph)[node] for node in order]
-    elif distinct:
-        ticks, labels = sizes.cumsum() - (sizes + 1) / 2, distinct
-    else:
-        return ax
-    ax.set_xticks(ticks, labels, rotation=90, fontsize=8, parse_math=False)
-    ax.set_yticks(ticks, labels, fontsize=8, parse_math=False)
-    return ax
-
-
-def intervals(result: Inference, n_edges: int = 20, *, ax: Axes | None = None) -> Axes:
+def intervals(result: Network, n_edges: int = 20, *, ax: Axes | None = None) -> Axes:
     """Draw the strongest edges, each with its 95% interval.
 
     Args:
-        result: A result of `infer`.
+        result: A result of `infer` or `compare`.
         n_edges: How many edges to draw.
         ax: The axes to draw on. By default a new figure is made.
 
@@ -84,19 +29,40 @@ def intervals(result: Inference, n_edges: int = 20, *, ax: Axes | None = None) -
     Raises:
         TypeError: If the result has no intervals.
     """
-    if not isinstance(result, Inference):
-        raise TypeError("only a result of concord_torch.infer has intervals; call that first")
-    rows = edge_table(result, scalars.integer("n_edges", n_edges, 1))[1]
-    ax = axes(ax, 7, 1.3 + 0.24 * max(len(rows), 3))
-    for row, (_, _, estimate, low, high, *_) in enumerate(rows):
-        colour = POSITIVE if estimate > 0 else NEGATIVE
-        ax.plot([low, high], [row, row], color=colour, linewidth=1.5)
-        ax.plot(estimate, row, "o", color=colour, markersize=5)
+    if not isinstance(result, Network) or "ci_low" not in edge_columns(result):
+        raise TypeError(
+            "only a result of concord_torch.infer or compare has intervals; call one of them first"
+        )
+    result, count = result.to("cpu"), scalars.integer("n_edges", n_edges, 1)
+    weights, columns, (styles, style_of) = (
+        edge_weights(result),
+        edge_columns(result),
+        edge_styles(result),
+    )
+    edges = weights.abs().argsort(descending=True, stable=True)[:count].tolist()
+    ax, legend = axes(ax, 7, 1.3 + 0.24 * max(len(edges), 3)), {}
+    for row, edge in enumerate(edges):
+        text, colour, dashes = styles[style_of[edge]]
+        interval = [float(columns[end][edge]) for end in ("ci_low", "ci_high")]
+        (legend[text],) = ax.plot(interval, [row, row], color=colour, linestyle=(0, dashes))
+        ax.plot(float(weights[edge]), row, "o", color=colour, markersize=5)
     ax.axvline(0, color="0.6", linewidth=0.8)
-    labels = [f"{source} – {target}" for source, target, *_ in rows]
-    ax.set_yticks(range(len(rows)), labels, fontsize=8, parse_math=False)
-    ax.set(xlabel="partial correlation, with its 95% interval", ylim=(max(len(rows), 1), -1))
-    ax.set_title(f"{len(rows)} of {result.n_edges:,} edges at fdr {result.fdr:g}", fontsize=11)
+    labels = [f"{source} – {target}" for source, target, _ in result.strongest_edges(count)]
+    ax.set_yticks(range(len(edges)), labels, fontsize=8, parse_math=False)
+    ax.set(xlabel=f"{weight_label(result)}, with its 95% interval", ylim=(max(len(edges), 1), -1))
+    noun, fdr = "changes" if shows_changes(result) else "edges", result.settings["fdr"]
+    ax.set_title(f"{len(edges)} of {result.n_edges:,} {noun} at fdr {fdr:g}", fontsize=11)
+    if shows_changes(result) and edges:
+        texts = [style.text for style in styles if style.text in legend]
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        ax.legend(
+            [legend[text] for text in texts],
+            texts,
+            frameon=False,
+            fontsize=8,
+            handlelength=3,
+            **beside,
+        )
     ax.grid(axis="y", color="0.93")
     return ax
 

@@ -20,13 +20,13 @@ from .._base.runtime.extras import import_optional
 from .._base.runtime.names import public
 from .._base.storage.atomic import PathLike, atomic_write
 from .._data.validation import scalars
-from .._data.validation.types import Labels
-from .._inference.result import Inference
-from .._results.graph import Graph
-from .._results.network import Network, edge_columns, estimate_of
-from ._canvas import names_of, read_groups
+from .._results.groups import Labels
+from .._results.network import Network, edge_arrays, edge_columns, node_measures
+from ._canvas import edge_styles, names_of, shows_changes
 from ._layout import layout
+from ._nodes import GroupNames, ShownGroups, check_size, shown_groups
 
+EDGE_DETAILS = ("first", "second", "ci_low", "ci_high", "q_value")
 EXACT_LAYOUT_UP_TO = 500
 
 
@@ -54,6 +54,8 @@ def interactive(
     file: PathLike | None = None,
     *,
     groups: Labels | None = None,
+    size: str = "degree",
+    group_names: GroupNames | None = None,
     titles: Iterable[object] | None = None,
     max_nodes: int = 5000,
     max_edges: int = 20_000,
@@ -62,10 +64,14 @@ def interactive(
     """Make a page in which to search, zoom and click through a graph.
 
     Args:
-        graphs: A `Graph` or an `Inference`. Several, such as a path, a list or a folder of
-            saved ones, get a slider and share one layout.
+        graphs: A result of `fit`, `infer` or `compare`. Several, such as a path, a list or a
+            folder of saved ones, get a slider and share one layout.
         file: Where to write the page, if anywhere.
-        groups: A label for each node, or a mapping from names to labels, to colour by.
+        groups: What to colour by and to list: a label for each node, or a mapping from names to
+            labels. By default it is the modules, of the last graph if there are several.
+        size: The column of `nodes()` that sizes the nodes when the page opens.
+        group_names: Your own text for some of the groups or modules, by label. A list of words
+            is joined by commas.
         titles: A name for each of several graphs. By default its file's name, or its lam.
         max_nodes: Beyond this, the nodes with the strongest edges are shown, and the page says so.
         max_edges: Beyond this, the strongest edges are shown, and the page says so.
@@ -76,7 +82,8 @@ def interactive(
 
     Raises:
         TypeError: If `graphs` is empty, or holds anything but results and their files.
-        ValueError: If the graphs have different variables, or `groups` or `titles` do not match.
+        ValueError: If the graphs have different variables, `size` is unknown, or `groups`,
+            `group_names` or `titles` do not match.
     """
     script = import_optional("plotly.offline", "plot").get_plotlyjs()
     limits = scalars.integer("max_nodes", max_nodes, 2), scalars.integer("max_edges", max_edges, 1)
@@ -84,7 +91,8 @@ def interactive(
     shown_titles = own_titles if titles is None else [str(title) for title in titles]
     if len(shown_titles) != len(loaded):
         raise ValueError(f"there are {len(shown_titles)} titles for {len(loaded)} graphs")
-    data = _page_data(loaded, shown_titles, groups, *limits, seed)
+    grouping = shown_groups(loaded[-1], groups, group_names)
+    data = _page_data(loaded, shown_titles, grouping, size, *limits, seed)
     assets = resources.files(__package__) / "page"
     parts = {
         "STYLE": (assets / "page.css").read_text("utf-8"),
@@ -112,6 +120,8 @@ def _read_graphs(given: Any) -> tuple[list[Network], list[str]]:
         )
     if any((g.n_nodes, g.names) != (graphs[0].n_nodes, graphs[0].names) for g in graphs):
         raise ValueError("the graphs must have the same variables; make a page for each layer")
+    if len({shows_changes(graph) for graph in graphs}) > 1:
+        raise ValueError("results of compare cannot share a page with graphs; make a page for each")
     titles = [
         Path(item).stem if isinstance(item, str | os.PathLike) else _title(item) for item in items
     ]
@@ -123,47 +133,78 @@ def _natural_sort_key(file: Path) -> list[int | str]:
 
 
 def _title(graph: Network) -> str:
-    if isinstance(graph, Inference):
-        return f"fdr {graph.fdr:g}"
-    has_lam = isinstance(graph, Graph) and not isinstance(graph.lam, Tensor)
-    return f"lam {vars(graph)['lam']:.3g}" if has_lam else ""
+    if "fdr" in graph.settings:
+        return f"fdr {graph.settings['fdr']:g}"
+    lam = getattr(graph, "lam", None)
+    return "" if lam is None or isinstance(lam, Tensor) else f"lam {lam:.3g}"
 
 
 def _page_data(
     graphs: Sequence[Network],
     titles: Sequence[str],
-    groups: Labels | None,
+    grouping: ShownGroups,
+    size: str,
     max_nodes: int,
     max_edges: int,
     seed: int,
 ) -> dict[str, Any]:
-    ends = [estimate_of(graph).pattern.pairs().numpy() for graph in graphs]
-    columns = [
-        {name: column.detach().double().numpy() for name, column in edge_columns(graph).items()}
-        for graph in graphs
+    measures = [node_measures(graph, grouping.unpooled) for graph in graphs]
+    in_all = {name: v for name, v in measures[0].items() if all(name in own for own in measures)}
+    check_size(size, in_all)
+    shown = _nodes_with_strongest_edges(graphs, max_nodes)
+    frames = [
+        {
+            "title": title,
+            **_edge_data(graph, shown, max_edges),
+            "measures": {name: _rounded(own[name][shown]) for name in in_all},
+        }
+        for graph, title, own in zip(graphs, titles, measures)
     ]
-    sizes = [np.abs(own["partial_correlation"]) for own in columns]
-    strongest = np.zeros(graphs[0].n_nodes)
-    np.maximum.at(strongest, np.hstack(ends).ravel(), np.tile(np.hstack(sizes), 2))
-    shown = np.sort(np.argsort(-strongest, kind="stable")[:max_nodes])
-    frames, drawn, weights = [], [], []
-    for graph, title, pairs, own, size in zip(graphs, titles, ends, columns, sizes):
-        order = np.argsort(-size, kind="stable")
-        order = order[np.isin(pairs[0, order], shown) & np.isin(pairs[1, order], shown)][:max_edges]
-        drawn.append(np.searchsorted(shown, pairs[:, order]))
-        weights.append(size[order] ** 1.5)
-        numbers = {name: [float(f"{x:.4g}") for x in own[name][order].tolist()] for name in own}
-        expected_false = graph.expected_false if isinstance(graph, Inference) else None
-        facts = {"title": title, "total": graph.n_edges, "expectedFalse": expected_false}
-        frames.append({**facts, "ends": drawn[-1].tolist(), **numbers})
-    positions = layout(len(shown), np.hstack(drawn), np.hstack(weights), seed, EXACT_LAYOUT_UP_TO)
-    names = names_of(graphs[0])
-    distinct, group_of = ([], None) if groups is None else read_groups(graphs[0], groups)
+    ends = np.hstack([np.array(frame["ends"], dtype=np.int64) for frame in frames])
+    weights = np.abs(np.hstack([frame["weight"] for frame in frames])) ** 1.5
+    positions, names = (
+        layout(len(shown), ends, weights, seed, EXACT_LAYOUT_UP_TO),
+        names_of(graphs[0]),
+    )
+    groups = zip(grouping.texts, grouping.colours, grouping.pooled.sizes.tolist())
     return {
         "total": len(names),
         "names": [names[node] for node in shown],
         "positions": positions.T.round(3).tolist(),
-        "groups": distinct,
-        "groupOf": None if group_of is None else group_of[shown].tolist(),
+        "showsChanges": shows_changes(graphs[0]),
+        "styles": [style._asdict() for style in edge_styles(graphs[0])[0]],
+        "groups": [{"text": text, "colour": colour, "total": n} for text, colour, n in groups],
+        "areModules": grouping.are_modules,
+        "groupOf": grouping.group_of[shown].tolist(),
+        "measure": size,
         "frames": frames,
     }
+
+
+def _nodes_with_strongest_edges(graphs: Sequence[Network], count: int) -> np.ndarray:
+    strongest = np.zeros(graphs[0].n_nodes)
+    for ends, weights in map(edge_arrays, graphs):
+        np.maximum.at(strongest, ends.ravel(), np.tile(np.abs(weights), 2))
+    return np.sort(np.argsort(-strongest, kind="stable")[:count])
+
+
+def _edge_data(graph: Network, shown: np.ndarray, count: int) -> dict[str, Any]:
+    """The strongest edges among the shown nodes, strongest first."""
+    (ends, weights), columns = edge_arrays(graph), edge_columns(graph)
+    order = np.argsort(-np.abs(weights), kind="stable")
+    order = order[np.isin(ends[:, order], shown).all(axis=0)][:count]
+    details = (name for name in EDGE_DETAILS if name in columns)
+    return {
+        "total": graph.n_edges,
+        "expectedFalse": getattr(graph, "expected_false", None),
+        "ends": np.searchsorted(shown, ends[:, order]).tolist(),
+        "weight": _rounded(weights[order]),
+        "style": edge_styles(graph)[1][order].tolist(),
+        **{name: _rounded(columns[name].double().numpy()[order]) for name in details},
+    }
+
+
+def _rounded(values: np.ndarray) -> list[float]:
+    if values.dtype.kind == "i":
+        return values.tolist()
+    return [float(f"{x:.4g}") for x in values.tolist()]

@@ -11,19 +11,24 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from .._data.validation.types import Labels
-from .._results.network import Network
-from ._canvas import NEGATIVE, POSITIVE, axes, names_of, read_groups
+from .._data.validation import scalars
+from .._results.groups import Labels
+from .._results.network import Network, edge_arrays, node_measures
+from ._canvas import EdgeStyle, axes, edge_styles, names_of, on_cpu, shortened, shows_changes
 from ._layout import layout
+from ._nodes import NEUTRAL, GroupNames, ShownGroups, check_size, shown_groups
 
 ALL_LABELLED_UP_TO = 60
 LABELLED_HUBS = 15
+ALL_LISTED_UP_TO, LISTED_GROUPS = 30, 19
 
 
 def network(
     graph: Network,
     groups: Labels | None = None,
     *,
+    size: str = "degree",
+    group_names: GroupNames | None = None,
     labels: bool | None = None,
     max_nodes: int = 1000,
     seed: int = 0,
@@ -31,12 +36,17 @@ def network(
 ) -> Axes:
     """Draw the graph as nodes and edges.
 
-    Nodes are sized by degree. Edges are red if positive, blue if negative and wider if stronger.
+    Edges are red if positive, blue if negative and wider if stronger. For a result of `compare`,
+    each kind of change has its own colour and dashes.
 
     Args:
-        graph: A result of `fit` or `infer`.
-        groups: A label for each node, or a mapping from names to labels, to colour by.
-        labels: Whether to name the nodes. By default all in a small graph, else the hubs.
+        graph: A result of `fit`, `infer` or `compare`.
+        groups: What to colour by: a label for each node, a mapping from names to labels, or
+            `"module"`. By default it is the modules, except for a result of `compare`.
+        size: The column of `graph.nodes()` to size the nodes by.
+        group_names: Your own text for some of the groups or modules, by label. A list of words
+            is joined by commas. The legend shows the start of a long text.
+        labels: Whether to name the nodes. By default all in a small graph, else the largest.
         max_nodes: Of a larger graph, only this many nodes of the highest degree are drawn.
         seed: The seed of the layout.
         ax: The axes to draw on. By default a new figure is made.
@@ -45,35 +55,62 @@ def network(
         The axes.
 
     Raises:
-        ValueError: If `groups` does not match the nodes.
+        TypeError: If `graph` is not a result.
+        ValueError: If `groups` or `group_names` does not match the nodes, or `size` is unknown.
     """
-    graph, ax = graph.to("cpu"), axes(ax, 10, 8)
-    degree = graph.degree.numpy()
-    shown = np.sort(np.argsort(-degree, kind="stable")[:max_nodes])
-    ends, weight = graph.edge_index.numpy(), graph.edge_weight.detach().numpy()
-    is_drawn = (ends[0] < ends[1]) & np.isin(ends, shown).all(axis=0)
+    graph = on_cpu(graph)
+    grouping = shown_groups(graph, groups, group_names)
+    measures = node_measures(graph, grouping.unpooled)
+    check_size(size, measures)
+    by_degree = np.argsort(-measures["degree"], kind="stable")
+    if max_nodes is not None:
+        by_degree = by_degree[: scalars.integer("max_nodes", max_nodes, 1)]
+    shown = np.sort(by_degree)
+    (ends, weight), (styles, style_of) = edge_arrays(graph), edge_styles(graph)
+    is_drawn = np.isin(ends, shown).all(axis=0)
     ends, weight = np.searchsorted(shown, ends[:, is_drawn]), weight[is_drawn]
-    positions = layout(len(shown), ends, np.abs(weight) ** 1.5, seed)
-    _draw_edges(ax, positions, ends, weight)
-    colours, legend = _colours(graph, groups)
-    size = min(16000 / len(shown), 160) * (0.5 + 1.5 * degree[shown] / max(degree.max(), 1))
+    positions, ax = layout(len(shown), ends, np.abs(weight) ** 1.5, seed), axes(ax, 10, 8)
+    _draw_edges(
+        ax, positions[ends.T], weight, [styles[k] for k in style_of[is_drawn]], shows_changes(graph)
+    )
+    values = measures[size][shown] - min(measures[size].min(), 0)
+    areas = min(16000 / len(shown), 160) * (0.5 + 1.7 * values / (values.max() or 1))
+    colours = matplotlib.colors.to_rgba_array(grouping.colours)[grouping.group_of[shown]]
     x, y = positions.T
-    ax.scatter(x, y, s=size, c=colours[shown], edgecolors="white", linewidths=0.4, zorder=2)
-    legend += [
-        (Line2D([], [], color=POSITIVE), "positive"),
-        (Line2D([], [], color=NEGATIVE), "negative"),
-    ]
-    width_share = _draw_legend(ax, legend)
+    ax.scatter(x, y, s=areas, c=colours, edgecolors="white", linewidths=0.4, zorder=2)
+    width_share = _draw_legend(ax, _group_entries(grouping, shown) + _style_entries(styles, size))
     if labels is not False:
         names, is_small = names_of(graph), labels or len(shown) <= ALL_LABELLED_UP_TO
-        chosen = np.argsort(-degree[shown], kind="stable")[: None if is_small else LABELLED_HUBS]
-        _draw_labels(
-            ax, positions, {node: names[shown[node]] for node in chosen}, size, width_share
-        )
+        chosen = np.argsort(-values, kind="stable")[: None if is_small else LABELLED_HUBS]
+        _draw_labels(ax, positions, {k: names[shown[k]] for k in chosen}, areas, width_share)
     part = f" (the {len(shown):,} best connected are drawn)" if len(shown) < graph.n_nodes else ""
-    ax.set_title(f"{graph.n_nodes:,} variables, {graph.n_edges:,} edges{part}", fontsize=11)
+    noun = "changes" if shows_changes(graph) else "edges"
+    ax.set_title(f"{graph.n_nodes:,} variables, {graph.n_edges:,} {noun}{part}", fontsize=11)
     ax.set_axis_off()
     return ax
+
+
+def _group_entries(grouping: ShownGroups, shown: np.ndarray) -> list[tuple[Line2D, str]]:
+    """Of many groups, only the largest are listed."""
+    present, counts = np.unique(grouping.group_of[shown], return_counts=True)
+    listed = [group for group in present if grouping.colours[group] != NEUTRAL]
+    rest = len(listed) - LISTED_GROUPS if len(listed) > ALL_LISTED_UP_TO else 0
+    if rest:
+        listed = sorted(present[np.argsort(-counts, kind="stable")[:LISTED_GROUPS]])
+    entries = [(_dot(grouping.colours[k]), shortened(grouping.texts[k])) for k in listed]
+    return entries + [(_dot("none"), f"and {rest:,} smaller")] * bool(rest)
+
+
+def _style_entries(styles: list[EdgeStyle], size: str) -> list[tuple[Line2D, str]]:
+    entries = [
+        (Line2D([], [], color=style.colour, linestyle=(0, style.dashes)), style.text)
+        for style in styles
+    ]
+    return [*entries, (_dot(NEUTRAL, fillstyle="none"), f"size: {size.replace('_', ' ')}")]
+
+
+def _dot(colour: str, **style: Any) -> Line2D:
+    return Line2D([], [], marker="o", linestyle="", color=colour, **style)
 
 
 def _draw_legend(ax: Axes, entries: list[tuple[Line2D, str]]) -> float:
@@ -87,7 +124,11 @@ def _draw_legend(ax: Axes, entries: list[tuple[Line2D, str]]) -> float:
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     for size in (9, 7, 5, 3):
         box = ax.legend(
-            *zip(*entries), frameon=False, fontsize=size, **(beside if is_alone else {"loc": 1})
+            *zip(*entries),
+            frameon=False,
+            handlelength=2.6,
+            fontsize=size,
+            **(beside if is_alone else {"loc": 1}),
         )
         for text in box.get_texts():
             text.set_parse_math(False)
@@ -100,37 +141,27 @@ def _draw_legend(ax: Axes, entries: list[tuple[Line2D, str]]) -> float:
     return width_share
 
 
-def _draw_edges(ax: Axes, positions: np.ndarray, ends: np.ndarray, weight: np.ndarray) -> None:
+def _draw_edges(
+    ax: Axes, segments: np.ndarray, weight: np.ndarray, styles: list[EdgeStyle], is_bold: bool
+) -> None:
+    """Weak edges fade, unless `is_bold` keeps their colours and dashes readable."""
     if not len(weight):
         return
     order = np.abs(weight).argsort()
     strength = np.minimum(np.abs(weight[order]) / np.quantile(np.abs(weight), 0.98), 1)
-    colours = matplotlib.colors.to_rgba_array(
-        [POSITIVE if w > 0 else NEGATIVE for w in weight[order]]
-    )
+    colours = matplotlib.colors.to_rgba_array([styles[edge].colour for edge in order])
     crowding = np.clip((150 / len(weight)) ** 0.3, 0.3, 1)
-    colours[:, 3] = 0.25 * crowding + 0.6 * strength
-    widths = crowding * (0.5 + 3 * strength)
+    colours[:, 3] = 0.9 if is_bold else 0.25 * crowding + 0.6 * strength
+    widths = crowding * (1.2 + 1.5 * strength if is_bold else 0.5 + 3 * strength)
+    dashes: Any = [(0, styles[edge].dashes) for edge in order] if is_bold else "solid"
+    lines = list(segments[order])
     ax.add_collection(
-        LineCollection(list(positions[ends.T[order]]), colors=colours, linewidths=widths, zorder=1)
+        LineCollection(lines, colors=colours, linewidths=widths, linestyles=dashes, zorder=1)
     )
-
-
-def _colours(graph: Network, groups: Labels | None) -> tuple[np.ndarray, list[tuple[Line2D, str]]]:
-    if groups is None:
-        return np.full((graph.n_nodes, 4), (0.3, 0.3, 0.3, 1)), []
-    distinct, group_of = read_groups(graph, groups)
-    count = len(distinct)
-    if count <= 20:
-        palette = matplotlib.colormaps["tab10" if count <= 10 else "tab20"](np.arange(count))
-    else:
-        palette = matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
-    dots = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in palette]
-    return palette[group_of], list(zip(dots, distinct)) if count <= 30 else []
 
 
 def _draw_labels(
-    ax: Axes, positions: np.ndarray, names: dict[int, str], size: np.ndarray, width_share: float
+    ax: Axes, positions: np.ndarray, names: dict[int, str], areas: np.ndarray, width_share: float
 ) -> None:
     """Each label goes above its node, or else wherever it overlaps the earlier ones least."""
     halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
@@ -138,7 +169,7 @@ def _draw_labels(
     points = positions / extent * ax.bbox.size * (width_share, 1) * 72 / ax.figure.dpi
     taken = np.empty((0, 4))
     for node, name in names.items():
-        half, margin = np.array([2.4 * len(name), 5]), size[node] ** 0.5 / 2 + 1
+        half, margin = np.array([2.4 * len(name), 5]), areas[node] ** 0.5 / 2 + 1
         offsets = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)]) * (half + margin)
         boxes = np.hstack([points[node] + offsets - half, points[node] + offsets + half])
         overlap = np.minimum(boxes[:, None, 2:], taken[:, 2:]) - np.maximum(

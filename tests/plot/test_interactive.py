@@ -5,6 +5,7 @@ import pytest
 from browser import DRIVER, PROGRAM, Browser
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
+from stand_in_comparison import KINDS, changes
 
 import concord_torch as ct
 from concord_torch._command.main import main
@@ -53,12 +54,16 @@ def test_errors():
         ct.plot.interactive([RESULT, ct.fit(FRAME.iloc[:, :3], 0.1)])
     with pytest.raises(TypeError, match="results of fit or infer"):
         ct.plot.interactive([])
+    with pytest.raises(ValueError, match="size must be a numeric column"):
+        ct.plot.interactive(changes(), size="predictability")
+    with pytest.raises(ValueError, match="cannot share a page"):
+        ct.plot.interactive([changes(), ct.fit(FRAME[list("abcdef")], 0.1)])
 
 
 @pytest.mark.slow
 def test_a_click_shows_the_neighbours_and_names_stay_text(show):
     page = show(RESULT, groups=["<i>one</i>", "two"] * 6)
-    assert "<i>one</i>" in page.texts("#legend > span")
+    assert "<i>one</i>" in page.texts("#groups .text")
     assert set(NAMES[1:3] + NAMES[4:]) < set(page.texts(".annotation-text"))
     page.click_at(page.nodes()[2])
     page.until(lambda: page.texts("#heading") == [f"{NAMES[2]}: 4 neighbours"])
@@ -132,3 +137,60 @@ def test_it_shows_in_a_notebook(chromium, tmp_path):
     chromium.switch_to.frame(0)
     chromium.until_drawn()
     assert len(chromium.nodes()) == 12
+
+
+def markers(page, key):
+    return page.execute_script(f"return document.getElementById('picture').data[0].marker.{key}")
+
+
+@pytest.mark.slow
+def test_the_modules_are_listed_and_a_click_shows_one(show):
+    tokens = [NAMES[0], "\n", "\ud800", *map(str, range(500))]
+    page, table = show(RESULT, group_names={1: tokens}), RESULT.nodes()
+    assert page.texts("#groups .count") == [
+        str(n) for n in table.module.value_counts(sort=False).sort_index()
+    ]
+    assert page.texts("#groups .text")[0] == "module 0"
+    assert (
+        len(set(zip(markers(page, "color"), table.module))) == len(set(markers(page, "color"))) > 1
+    )
+    page.one("#groups button:nth-child(2)").click()
+    assert page.texts("#details button") != [] and page.title != "x"
+    assert set(page.texts("#details button")) == set(table.index[table.module == 1])
+    assert page.texts("#description")[0].startswith(rf"1: {NAMES[0]}, \n, \ud800, 0, 1")
+    assert len(page.texts("#edges tr")) == RESULT.between(total="count").loc[1, 1]
+    assert [opacity == 1 for opacity in markers(page, "opacity")] == list(table.module == 1)
+    page.one("#groups button:nth-child(2)").click()
+    assert page.texts("#heading") == [f"{RESULT.n_edges} edges"]
+
+
+@pytest.mark.slow
+def test_nodes_are_sized_by_a_column(show):
+    page, table = show(RESULT, size="predictability"), RESULT.nodes()
+
+    def follows(column):
+        return pd.Series(markers(page, "size"), NAMES).pow(2).corr(table[column]) > 0.9999
+
+    assert follows("predictability") and not follows("bridge_strength")
+    page.one("#measure option[value=bridge_strength]").click()
+    page.until(lambda: follows("bridge_strength"))
+    page.one("#search").send_keys("Ж", Keys.ENTER)
+    assert f"strength {table.strength[NAMES[3]]:.2f}" in page.texts("#details span")
+
+
+@pytest.mark.slow
+def test_changes_have_their_styles_and_both_values(show):
+    page = show(changes())
+    assert page.texts("#legend > span") == list(KINDS)
+    lines = page.execute_script("return view.shapes.map(shape => shape.line)")
+    assert len({line["color"] for line in lines}) == len({line["dash"] for line in lines}) == 5
+    expected = ["c", "d", "reversed", "+0.70", "−0.60", "−1.30", "−1.40 to −1.20", "0.020"]
+    assert page.texts("#edges tr:first-child td") == expected
+
+
+@pytest.mark.slow
+def test_nodes_without_edges_are_listed_together(show):
+    for graph in ct.fit(FRAME, 5.0), ct.fit(FRAME[["a"]], 0.1):
+        page = show(graph, size="strength")
+        page.one("#groups button").click()
+        assert page.texts("#groups span") == ["", "no edges", str(graph.n_nodes)]

@@ -3,10 +3,12 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from reference import correlated, dense
 from scipy.spatial.distance import cdist
+from stand_in_comparison import KINDS, changes
 
 import concord_torch as ct
 
@@ -80,3 +82,64 @@ def test_a_legend_stays_out_of_its_neighbour_and_off_the_nodes(layout):
         box, nodes = ax.get_legend().get_window_extent(), ax.collections[-1].get_offsets()
         assert not any(box.overlaps(other.bbox) for other in figure.axes if other is not ax)
         assert ax.transData.transform(nodes)[:, 0].max() < box.x0
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_nodes_are_coloured_by_module_and_sized_by_a_column():
+    noise = np.random.default_rng(0).normal(size=(300, 2))
+    graph = ct.fit(np.hstack([ct.datasets.ar2(300, 14).X.numpy(), noise]), 0.25)
+    table, tokens = graph.nodes(), ["$a_{$", "\n", "\ud800", *"x" * 99]
+    ax = drawn(ct.plot.network, graph, size="expected_influence", group_names={1: tokens})
+    nodes, module = ax.collections[-1], table.module.where(table.degree > 0, -1)
+    colours = list(map(tuple, nodes.get_facecolors()))
+    assert len(set(zip(colours, module))) == len(set(colours)) == module.nunique() > 2
+    assert np.corrcoef(nodes.get_sizes(), table.expected_influence)[0, 1] == pytest.approx(1)
+    assert legend(ax)[0] == "module 0" and "no edges" in legend(ax)
+    assert legend(ax)[1].startswith(r"1: $a_{$, \n, \ud800, x") and len(legend(ax)[1]) == 40
+
+
+def test_many_groups_list_the_largest():
+    graph = ct.fit(ct.datasets.ar2(200, 42).X, 0.2)
+    ax = ct.plot.network(graph, [*range(40), 39, 39], labels=False, ax=Figure().add_subplot())
+    assert legend(ax)[18:20] == ["39", "and 21 smaller"]
+    assert len(np.unique(ax.collections[-1].get_facecolors(), axis=0)) == 40
+
+
+@pytest.mark.parametrize("total", ["signed", "count"])
+def test_between_draws_the_table(total):
+    graph, labels = ct.fit(FRAME, 0.1), [r"$\bad{$", "x", "y"] * 2
+    ax, table = drawn(ct.plot.between, graph, labels, total), graph.between(labels, total)
+    np.testing.assert_array_equal(ax.images[0].get_array(), table)
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == list(table)
+
+
+def test_between_of_an_empty_graph():
+    assert drawn(ct.plot.between, ct.fit(FRAME, 5.0)).images[0].get_array().tolist() == [[0]]
+
+
+def test_pictures_of_changes():
+    ax = drawn(ct.plot.network, changes())
+    edges = ax.collections[0]
+    assert legend(ax)[:5] == list(KINDS)
+    assert len(set(map(str, edges.get_linestyle()))) == 5
+    weakest_first = [ax.get_legend().get_lines()[k].get_color() for k in (0, 1, 3, 4, 2)]
+    assert [to_hex(colour) for colour in edges.get_colors()] == weakest_first
+    ax = drawn(ct.plot.intervals, changes(), 2)
+    assert ax.get_xlabel().startswith("difference") and legend(ax) == ["reversed", "weaker"]
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), [-1.4, -1.2])
+    image = drawn(ct.plot.matrix, changes()).images[0]
+    assert image.get_array()[2, 3] == pytest.approx(-1.3)
+    assert image.colorbar.ax.get_ylabel().startswith("difference")
+
+
+def test_bad_sizes_and_group_names():
+    graph = ct.fit(FRAME, 0.1)
+    with pytest.raises(ValueError, match="'strength'.*not 'module'"):
+        ct.plot.network(graph, size="module")
+    with pytest.raises(ValueError, match="a name for 9, which is not a group"):
+        ct.plot.network(graph, group_names={9: "nine"})
+    with pytest.raises(TypeError, match="not a DataFrame"):
+        ct.plot.between(graph.between())
