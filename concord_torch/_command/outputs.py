@@ -15,7 +15,7 @@ from pathlib import Path
 from .._base.runtime.diagnostics import warn
 from .._base.runtime.extras import import_optional
 from .._base.storage.atomic import atomic_write
-from .._results.network import Network, edge_table
+from .._results.network import Network, edge_table, node_table
 
 PICTURE_FORMATS = (".html", ".png", ".svg", ".pdf", ".jpg")
 # Any suffix but these gets CSV, as `edges.txt` and `/dev/stdout` should.
@@ -32,9 +32,11 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def check(sources: list[Path], output: Path | None, plot: Path | None) -> None:
+def check(
+    sources: list[Path], output: Path | None, plot: Path | None, nodes: Path | None = None
+) -> None:
     """Fail before the fit, not after it."""
-    targets = [path for path in (output, plot) if path is not None]
+    targets = [path for path in (output, plot, nodes) if path is not None]
     if len({path.resolve() for path in targets} - {path.resolve() for path in sources}) < len(
         targets
     ):
@@ -48,6 +50,8 @@ def check(sources: list[Path], output: Path | None, plot: Path | None) -> None:
         raise ValueError(f"cannot write {output.suffix}; use .csv, .tsv, .graphml or .npz")
     if output is not None and output.suffix.lower() == ".graphml":
         import_optional("networkx", "networkx")
+    if nodes is not None and nodes.suffix.lower() in {*OTHER_FORMATS, ".graphml", ".npz"}:
+        raise ValueError(f"cannot write the nodes as {nodes.suffix}; use .csv or .tsv")
     if plot is not None:
         if plot.suffix.lower() not in PICTURE_FORMATS:
             raise ValueError(f"--plot {plot} must end in one of {', '.join(PICTURE_FORMATS)}")
@@ -56,11 +60,16 @@ def check(sources: list[Path], output: Path | None, plot: Path | None) -> None:
             import_optional("plotly", "plot")
 
 
-def write(graph: Network, output: Path | None, plot: Path | None) -> None:
+def write(
+    graph: Network, output: Path | None, plot: Path | None, nodes: Path | None = None
+) -> None:
     with contextlib.ExitStack() as files:
         if plot is not None:
             picture = _picture(graph, plot.suffix[1:].lower())
             files.enter_context(atomic_write(plot)).write(picture)
+        if nodes is not None:
+            table = _delimited(*node_table(graph), nodes.suffix.lower())
+            files.enter_context(atomic_write(nodes)).write(table)
         if output is not None and output.suffix.lower() == ".npz":
             graph.save(output)
         elif output is not None:

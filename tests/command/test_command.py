@@ -267,3 +267,16 @@ def test_awkward_names_and_text_cells_survive_the_outputs(tmp_path):
     assert (
         outputs._delimited("vwxyz", [row], ".csv") == b"v,w,x,y,z\n'=a,1234567,-0.123457,gained,\n"
     )
+
+
+def test_the_table_of_nodes(tmp_path):
+    graph, path = ct.fit(FRAME, 0.1), tmp_path / "nodes.tsv"
+    outputs.check([], None, None, path)
+    outputs.write(graph, tmp_path / "edges.csv", None, path)
+    written = pd.read_csv(path, sep="\t", index_col="node")
+    pd.testing.assert_frame_equal(
+        written, graph.nodes(), atol=1e-5, check_names=False, check_dtype=False
+    )
+    for output, nodes in (path, path), (None, tmp_path / "nodes.graphml"):
+        with pytest.raises(ValueError, match="different files|cannot write the nodes"):
+            outputs.check([], output, None, nodes)
