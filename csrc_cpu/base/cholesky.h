@@ -36,6 +36,28 @@ inline bool factorise(double* block, int64_t size) {
   return true;
 }
 
+// A small ridge on the diagonal: each entry d becomes d * scale + shift.
+struct Ridge {
+  double scale = 1, shift = 0;
+};
+
+inline bool factorise(double* block, int64_t size, Ridge ridge) {
+  for (int64_t a = 0; a < size; ++a)
+    block[a * size + a] = block[a * size + a] * ridge.scale + ridge.shift;
+  return factorise(block, size);
+}
+
+// Copies the chosen rows and columns of a symmetric matrix into block, and factorises them there.
+template <typename T, typename Index>
+bool factorise_submatrix(const T* matrix, int64_t stride, const Index* chosen, int64_t size,
+                         double* block, Ridge ridge = {}) {
+  for (int64_t a = 0; a < size; ++a) {
+    const T* row = matrix + chosen[a] * stride;
+    for (int64_t b = 0; b <= a; ++b) block[a * size + b] = row[chosen[b]];
+  }
+  return factorise(block, size, ridge);
+}
+
 inline void solve_with_factor(const double* factor, int64_t size, double* x) {
   for (int64_t a = 0; a < size; ++a)
     x[a] = (x[a] - dot(factor + a * size, x, a)) / factor[a * size + a];

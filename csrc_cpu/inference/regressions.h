@@ -13,30 +13,27 @@ namespace concord {
 inline void regress(const Regressions& task, int threads) {
   const int64_t width = task.width, targets = task.targets;
   std::vector<double> scratch(threads * width * (width + 1));
-  std::vector<int64_t> places(threads * width);
+  std::vector<int64_t> indices(threads * 2 * width);
 #pragma omp parallel for num_threads(threads) schedule(static)
   for (int part = 0; part < threads; ++part)
     for (int64_t k = part; k < task.count; k += threads) {
       const int64_t* members = task.members + k * width;
       double *x = scratch.data() + part * width * (width + 1), *block = x + width;
-      int64_t *place = places.data() + part * width, size = 0;
+      // The members that are present, and the index of each in the list.
+      int64_t *variables = indices.data() + part * 2 * width, *index = variables + width, size = 0;
       for (int64_t a = 0; a < width; ++a)
-        if (members[a] >= 0) place[size++] = a;
-      for (int64_t a = 0; a < size; ++a) {
-        const double* row = task.correlation + members[place[a]] * task.p;
-        for (int64_t b = 0; b <= a; ++b) block[a * size + b] = row[members[place[b]]];
-        block[a * size + a] += task.jitter;
-      }
-      if (!factorise(block, size)) continue;
+        if (members[a] >= 0) variables[size] = members[a], index[size++] = a;
+      if (!factorise_submatrix(task.correlation, task.p, variables, size, block, {1, task.jitter}))
+        continue;
       const int64_t given = size - targets;
       for (int64_t t = 0; t < targets; ++t) {
         const double* own = block + (given + t) * size;
         double* weights = task.weights + (k * targets + t) * width;
-        weights[place[given + t]] = 1;
+        weights[index[given + t]] = 1;
         std::copy_n(own, given, x);
         for (int64_t a = given - 1; a >= 0; --a) {
-          weights[place[a]] = -x[a] / block[a * size + a];
-          axpy(x, weights[place[a]], block + a * size, a);
+          weights[index[a]] = -x[a] / block[a * size + a];
+          axpy(x, weights[index[a]], block + a * size, a);
         }
         double* covariance = task.covariance + k * targets * targets;
         for (int64_t u = 0; u <= t; ++u)

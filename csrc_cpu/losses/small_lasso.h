@@ -66,11 +66,10 @@ class SmallLasso {
     factor_.resize(count * count), step_.resize(count);
     for (int64_t r = 0; r < count; ++r) {
       const int64_t a = support_[r];
-      const double* row = &block[a * values.size()];
-      for (int64_t c = 0; c <= r; ++c) factor_[r * count + c] = row[support_[c]];
       step_[r] = -gradient_[a] - std::copysign(lam[a], values[a]);
     }
-    if (!factorise(factor_.data(), count)) return false;
+    if (!factorise_submatrix(block.data(), values.size(), support_.data(), count, factor_.data()))
+      return false;
     solve_with_factor(factor_.data(), count, step_.data());
     double length = 1;
     int64_t blocked = -1;

@@ -16,6 +16,7 @@ void refit(const Rows& rows, const Edges& edges, const int64_t* nodes, int64_t c
            double inflation, double* variances, int threads) {
   const Adjacency graph(edges, nullptr, 0, edges.count, 0, rows.nodes);
   const T* basis = static_cast<const T*>(rows.basis);
+  const Ridge ridge{inflation, 0};
   int64_t largest = 0, work = 0;
   for (int64_t k = 0; k < count; ++k) {
     largest = std::max(largest, graph.size(nodes[k]));
@@ -33,13 +34,11 @@ void refit(const Rows& rows, const Edges& edges, const int64_t* nodes, int64_t c
       int32_t* order = members.data() + part * largest;
       std::rotate_copy(own, own + 1, own + size, order);  // the node itself goes last
       if (!rows.is_covariance) products_of_rows(basis, rows.width, order, size, block, size);
-      for (int64_t a = 0; a < size; ++a) {
-        const T* row = basis + order[a] * rows.width;
-        for (int64_t b = 0; rows.is_covariance && b <= a; ++b) block[a * size + b] = row[order[b]];
-        block[a * size + a] *= inflation;
-      }
+      const bool is_definite =
+          rows.is_covariance ? factorise_submatrix(basis, rows.width, order, size, block, ridge)
+                             : factorise(block, size, ridge);
       // The last pivot of a Cholesky factor is the last variable's residual deviation.
-      variances[k] = factorise(block, size) ? std::pow(block[size * size - 1], 2) : 0;
+      variances[k] = is_definite ? std::pow(block[size * size - 1], 2) : 0;
     }
 }
 
