@@ -23,7 +23,7 @@ using namespace concord;
 
 namespace {
 
-// Calls kernel with a float or a double, to name the precision. Returns 1 if memory ran out.
+// Calls kernel with a float or a double, to select the precision. Returns 1 if memory ran out.
 template <typename Kernel>
 int run(bool is_double, Kernel kernel) {
   try {
@@ -108,18 +108,18 @@ CONCORD_EXPORT int concord_descend(const Rows* rows, const Edges* edges, const S
 }
 
 CONCORD_EXPORT int concord_evaluate(const Rows* rows, const Edges* edges, const Descent* task,
-                                    const void* product, void* energy, void* by_variable,
+                                    const void* product, void* quadratic, void* by_variable,
                                     double* objective, int) {
   return run(rows->is_double, [&](auto zero) {
     using T = decltype(zero);
-    evaluate(*edges, rows->nodes, *task, static_cast<const T*>(product), static_cast<T*>(energy),
+    evaluate(*edges, rows->nodes, *task, static_cast<const T*>(product), static_cast<T*>(quadratic),
              static_cast<T*>(by_variable), objective);
   });
 }
 
-CONCORD_EXPORT int concord_collect(const Tile* tile, const Edges* known, int threads) {
+CONCORD_EXPORT int concord_collect(const Tile* tile, const Edges* excluded, int threads) {
   return run(tile->is_double,
-             [&](auto zero) { Collector<decltype(zero)>(*tile, *known).run(threads); });
+             [&](auto zero) { Collector<decltype(zero)>(*tile, *excluded).run(threads); });
 }
 
 CONCORD_EXPORT int concord_fused(const Rows* rows, const Edges* edges, const Schedule* schedule,

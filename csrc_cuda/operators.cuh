@@ -1,5 +1,5 @@
-// From tensors to launches. Device and Tensor are parameters, so that the tests can run this very
-// code on the host. A Device offers resident_blocks, can_cooperate, launch and launch_cooperative.
+// Turns tensors into kernel launches. Device and Tensor are parameters, so that tests can run this
+// code on the host. A Device has resident_blocks, can_cooperate, launch and launch_cooperative.
 #pragma once
 
 #include <algorithm>
@@ -108,10 +108,10 @@ struct Operators {
                               index(second), first.numel(), tile.size(0),    tile.size(1),
                               tile.size(2),  row_start,     column_start,    p,
                               scores.size(1)};
-    launch(device, blank_known_kernel<T>, args.known, args);
-    launch(device, feed_rows_kernel<T>, args.problems * args.rows * kWarp, args);
+    launch(device, zero_excluded_kernel<T>, args.excluded, args);
+    launch(device, scan_rows_kernel<T>, args.problems * args.rows * kWarp, args);
     if (row_start != column_start)
-      launch(device, feed_columns_kernel<T>, args.problems * args.columns, args);
+      launch(device, scan_columns_kernel<T>, args.problems * args.columns, args);
   }
 };
 

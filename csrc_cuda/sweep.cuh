@@ -35,14 +35,14 @@ struct ListedClasses {
   }
 };
 
-// All pairs by the circle method, worked out on the spot. count is p for odd p, and else p - 1.
+// All pairs by the circle method, with no stored list. count is p for odd p, and else p - 1.
 struct CircleClasses {
   int64_t p, count;
 
   __device__ int64_t size(int64_t, int64_t) const { return p / 2; }
   __device__ Pair pair(int64_t problem, int64_t c, int64_t k) const {
     // Class c holds the pairs whose sum is c modulo count. They straddle the node half, which
-    // rests if p is odd and meets the last node if p is even.
+    // is unpaired if p is odd and meets the last node if p is even.
     const int64_t half = (c % 2 ? c + count : c) / 2, distance = k + p % 2;
     const int64_t a = (half + distance) % count;
     const int64_t b = distance == 0 ? count : (half + count - distance) % count;
@@ -66,7 +66,7 @@ __device__ T read(const SweepArgs<T>& a, int64_t origin, int64_t i, int64_t j) {
 }
 
 template <typename T>
-__device__ T energy(const SweepArgs<T>& a, int64_t origin, int64_t i) {
+__device__ T quadratic_form(const SweepArgs<T>& a, int64_t origin, int64_t i) {
   const T* row = a.state + i * a.width;
   if (!a.is_covariance) return warp_dot(row, row, a.width);
   T total = 0;
@@ -92,9 +92,9 @@ __device__ void update_edge(const SweepArgs<T>& a, int64_t origin, Pair pair) {
 
 template <typename T>
 __device__ void update_node(const SweepArgs<T>& a, int64_t origin, int64_t i) {
-  const T old = a.values[i], own = read(a, origin, i, i);
-  const T squares = a.rules.diagonal == kSymlasso ? energy(a, origin, i) : T(0);
-  const T next = diagonal_step(old, own, squares, node_of(a, i), a.rules).value;
+  const T old = a.values[i], product = read(a, origin, i, i);
+  const T quadratic = a.rules.diagonal == kSymlasso ? quadratic_form(a, origin, i) : T(0);
+  const T next = diagonal_step(old, product, quadratic, node_of(a, i), a.rules).value;
   __syncwarp();
   if (lane() == 0) a.values[i] = next;
   warp_axpy(a.state + i * a.width, next - old, a.basis + i * a.width, a.width);

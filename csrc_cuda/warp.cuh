@@ -1,4 +1,4 @@
-// A warp as one worker: who it is, and its loops along a row.
+// Warp-level helpers: thread indices, sums, and loops along a row.
 #pragma once
 
 #include <cstdint>

@@ -1,4 +1,4 @@
-// Each node's neighbours, and the greedy schedules that keep a node out of two places at once.
+// Each node's neighbours, and a greedy colouring of the edges.
 #pragma once
 
 #include <algorithm>
@@ -13,12 +13,12 @@ inline int64_t edges_before(const Edges& edges, int64_t node) {
   return std::lower_bound(edges.first, edges.first + edges.count, node) - edges.first;
 }
 
-// An edge, with its place in each end's list of neighbours.
+// An edge, with its index in each end's list of neighbours.
 struct Link {
-  int32_t i, j, place_in_i, place_in_j;
+  int32_t i, j, index_in_i, index_in_j;
 };
 
-// Place 0 of every list is the node itself. variable indexes the values: diagonal, then links.
+// Index 0 of every list is the node itself. variable indexes the values: diagonal, then links.
 struct Adjacency {
   std::vector<Link> links;
   std::vector<int64_t> starts, variable;
@@ -45,8 +45,8 @@ struct Adjacency {
     }
     for (size_t k = 0; k < links.size(); ++k) {
       const Link& link = links[k];
-      const int64_t in_i = starts[link.i] + link.place_in_i,
-                    in_j = starts[link.j] + link.place_in_j;
+      const int64_t in_i = starts[link.i] + link.index_in_i,
+                    in_j = starts[link.j] + link.index_in_j;
       neighbour[in_i] = link.j;
       neighbour[in_j] = link.i;
       variable[in_i] = variable[in_j] = nodes + int64_t(k);

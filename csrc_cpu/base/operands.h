@@ -1,4 +1,4 @@
-// The plain buffers that cross from Python. concord_torch/_kernels/native_abi.py mirrors them.
+// The plain buffers that Python passes in. concord_torch/_kernels/native_abi.py mirrors them.
 #pragma once
 
 #include <cstdint>
@@ -43,7 +43,7 @@ struct Descent {
   double residual;  // out
 };
 
-// A contiguous (problems, rows, columns) piece of the gradient, and the shortlists it feeds.
+// A contiguous (problems, rows, columns) piece of the gradient, and the shortlists to update.
 struct Tile {
   void *gradient, *scores;
   int64_t* partners;
@@ -51,15 +51,15 @@ struct Tile {
   int32_t is_double;
 };
 
-// trail is (sweeps + 1, conditions, p + pairs). Its first slice is read, and the rest are written.
+// iterates is (sweeps + 1, conditions, p + pairs). The first is read, and the rest are written.
 struct Fused {
-  void* trail;
+  void* iterates;
   const void *lam, *curvature, *shift;
   double fuse;
   int64_t sweeps, block_bytes;
 };
 
-// Dense p x p matrices of the graphical lasso. Columns with a negligible residual are passed over.
+// Dense p x p matrices of the graphical lasso. Columns with a negligible residual are skipped.
 struct Gaussian {
   const double *covariance, *lam;
   double *theta, *inverse;
@@ -68,7 +68,7 @@ struct Gaussian {
   double relaxation;  // of the dual steps
 };
 
-// Each list of members has `width` places: the given variables, -1 for none, then the targets.
+// Each list of members has `width` entries: the given variables, -1 for none, then the targets.
 struct Regressions {
   const double* correlation;
   const int64_t* members;

@@ -29,7 +29,7 @@ struct Vector {
 inline void prefetch(const void*) {}
 #endif
 
-constexpr int kTileHeight = 4, kTileVectors = 3;  // which fills the sixteen registers of AVX2
+constexpr int kTileHeight = 4, kTileVectors = 3;  // this fills the sixteen AVX2 registers
 
 template <typename T>
 struct Strided {

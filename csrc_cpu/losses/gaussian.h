@@ -24,7 +24,7 @@ class ColumnDescent {
   }
 
  private:
-  static constexpr size_t kNewcomers = 24;
+  static constexpr size_t kViolatorsToAdd = 24;
   static constexpr int kMaxPasses = 100;
   const Gaussian& t_;
   const int64_t p_;
@@ -43,7 +43,7 @@ class ColumnDescent {
     for (int64_t k = 0; k < p_; ++k) solved_[k] = -old_[k] / pivot;
     const double residual = std::max(choose_active(j, s), std::fabs(s - pivot));
     if (residual <= t_.negligible) return;
-    inverse_.add(old_.data(), -1 / pivot);  // which leaves A
+    inverse_.add(old_.data(), -1 / pivot);  // the inverse is now A
     solve_lasso(j, s, residual);
     changes_.resize(active_.size());
     for (size_t a = 0; a < active_.size(); ++a) {
@@ -58,7 +58,7 @@ class ColumnDescent {
     inverse_.add(solved_.data(), s);
   }
 
-  // The column's edges and its worst violators. Returns its KKT residual.
+  // Activates the column's edges and its worst violators, and returns its KKT residual.
   double choose_active(int64_t j, double s) {
     const double *theta = t_.theta + j * p_, *lam = t_.lam + j * p_, *row = t_.covariance + j * p_;
     double worst = 0;
@@ -67,15 +67,15 @@ class ColumnDescent {
     for (int64_t k = 0; k < p_; ++k) {
       if (k == j) continue;
       const double g = row[k] + s * solved_[k];
-      const double off =
+      const double violation =
           theta[k] ? std::fabs(g + std::copysign(lam[k], theta[k])) : std::fabs(g) - lam[k];
-      worst = larger(worst, off);
+      worst = larger(worst, violation);
       if (theta[k])
         active_.push_back(k);
-      else if (off > 0)
-        violators_.emplace_back(-off, k);
+      else if (violation > 0)
+        violators_.emplace_back(-violation, k);
     }
-    const size_t count = std::min(violators_.size(), std::max(kNewcomers, active_.size()));
+    const size_t count = std::min(violators_.size(), std::max(kViolatorsToAdd, active_.size()));
     std::partial_sort(violators_.begin(), violators_.begin() + count, violators_.end());
     for (size_t k = 0; k < count; ++k) active_.push_back(violators_[k].second);
     return worst;

@@ -25,19 +25,19 @@ class DualAscent {
         if (!solve(next_, t_.negligible) && !solve(next_, kRounding)) return INFINITY;
         largest = larger(largest, store(next_));
       }
-      for (int64_t k = 0; k < p_; ++k) freshen(k);
+      for (int64_t k = 0; k < p_; ++k) symmetrise(k);
     }
     return largest;
   }
 
  private:
   static constexpr int64_t kBand = 16;
-  static constexpr size_t kNewcomers = 12;
-  static constexpr int kMaxGrowths = 50;
+  static constexpr size_t kViolatorsToAdd = 12;
+  static constexpr int kMaxRounds = 50;
   static constexpr double kRounding = 1e-15;
   const Gaussian& t_;
   const int64_t p_;
-  int64_t stale_ = 0, next_ = 0;  // rows in between are new, and not yet copied to their columns
+  int64_t stale_ = 0, next_ = 0;  // rows [stale_, next_) are not yet copied to their columns
   SmallLasso lasso_;
   std::vector<double> column_;
   std::vector<int64_t> active_;
@@ -45,8 +45,8 @@ class DualAscent {
 
   double* row(int64_t k) const { return t_.inverse + k * p_; }
 
-  // Writing a column at a time would miss the cache at every entry.
-  void freshen(int64_t k) {
+  // Copies the new rows' entries into row k. Writing whole columns would miss the cache each time.
+  void symmetrise(int64_t k) {
     for (int64_t j = stale_; j < next_; ++j) row(k)[j] = row(j)[k];
   }
 
@@ -56,14 +56,14 @@ class DualAscent {
     beta[j] = 0;
     for (int64_t k = 0; k < p_; ++k)
       if (beta[k] != 0) active_.push_back(k);
-    for (int growth = 0; growth < kMaxGrowths; ++growth) {
+    for (int round = 0; round < kMaxRounds; ++round) {
       solve_on_active(j, tol);
       multiply(beta);
-      if (!admit_violators(j, tol)) break;
+      if (!add_violators(j, tol)) break;
     }
     double variance = 1;
     for (const int64_t k : active_) variance -= beta[k] * column_[k];
-    // A loose solve can leave W outside its bounds by more than W is from singular.
+    // An inexact solve can make W singular, so the residual variance must be well above tol.
     return (beta[j] = variance) > (tol > kRounding ? 10 * tol : 0);
   }
 
@@ -72,7 +72,7 @@ class DualAscent {
     lasso_.resize(size);
     for (size_t a = 0; a < size; ++a) {
       const int64_t k = active_[a], at = j * p_ + k;
-      freshen(k);
+      symmetrise(k);
       for (size_t b = 0; b <= a; ++b)
         lasso_.block[a * size + b] = lasso_.block[b * size + a] = row(k)[active_[b]];
       lasso_.target[a] = t_.covariance[at], lasso_.lam[a] = t_.lam[at];
@@ -98,14 +98,14 @@ class DualAscent {
     for (; a < active_.size(); ++a) axpy(out, beta[active_[a]], row(active_[a]), p_);
   }
 
-  bool admit_violators(int64_t j, double tol) {
+  bool add_violators(int64_t j, double tol) {
     const double *s = t_.covariance + j * p_, *lam = t_.lam + j * p_, *beta = t_.theta + j * p_;
     violators_.clear();
     for (int64_t k = 0; k < p_; ++k) {
       const double excess = std::fabs(column_[k] - s[k]) - lam[k];
       if (excess > tol && k != j && beta[k] == 0) violators_.emplace_back(-excess, k);
     }
-    const size_t count = std::min(violators_.size(), std::max(kNewcomers, active_.size()));
+    const size_t count = std::min(violators_.size(), std::max(kViolatorsToAdd, active_.size()));
     std::partial_sort(violators_.begin(), violators_.begin() + count, violators_.end());
     for (size_t k = 0; k < count; ++k) active_.push_back(violators_[k].second);
     std::sort(active_.begin(), active_.end());
@@ -113,17 +113,17 @@ class DualAscent {
   }
 
   double store(int64_t j) {
-    freshen(j);
+    symmetrise(j);
     column_[j] = 1;
     const double *s = t_.covariance + j * p_, *lam = t_.lam + j * p_, *beta = t_.theta + j * p_;
-    const double beyond = t_.relaxation - 1;
+    const double overshoot = t_.relaxation - 1;
     double largest = 0, *own = row(j);
 #pragma omp simd reduction(max : largest)
     for (int64_t k = 0; k < p_; ++k) {
       const double exact = column_[k], change = exact - own[k];
       const double low = smaller(s[k] - lam[k], exact), high = larger(s[k] + lam[k], exact);
       largest = larger(largest, std::fabs(change));
-      own[k] = beta[k] == 0 ? smaller(larger(exact + beyond * change, low), high) : exact;
+      own[k] = beta[k] == 0 ? smaller(larger(exact + overshoot * change, low), high) : exact;
     }
     for (int64_t k = stale_; k < j; ++k) row(k)[j] = own[k];
     return largest;

@@ -16,7 +16,7 @@ class SmallLasso {
     block.resize(size * size), target.resize(size), lam.resize(size), values.resize(size);
   }
 
-  // Coordinate passes find the signs. Where they crawl, a Newton step with those signs finishes.
+  // Coordinate passes find the signs. If they are slow, Newton steps with those signs follow.
   void solve(double tol) {
     const int64_t size = values.size();
     gradient_.resize(size);
@@ -31,7 +31,7 @@ class SmallLasso {
         if (worst <= tol) return;
         if (done > 1 && worst * std::pow(worst / first, double(budget) / done) > tol) break;
       }
-      for (int64_t k = 0; k < size && newton_step_is_cut_short(); ++k) continue;
+      for (int64_t k = 0; k < size && truncated_newton_step(); ++k) continue;
     }
   }
 
@@ -57,8 +57,8 @@ class SmallLasso {
     return worst;
   }
 
-  // It goes only as far as the first penalised value that reaches zero.
-  bool newton_step_is_cut_short() {
+  // Takes a Newton step on the support. Returns true if a penalised value reached zero first.
+  bool truncated_newton_step() {
     support_.clear();
     for (size_t a = 0; a < values.size(); ++a)
       if (values[a] != 0) support_.push_back(a);
@@ -74,8 +74,8 @@ class SmallLasso {
     double length = 1;
     int64_t blocked = -1;
     for (int64_t r = 0; r < count; ++r) {
-      const double reach = -values[support_[r]] / step_[r];
-      if (lam[support_[r]] > 0 && reach > 0 && reach < length) length = reach, blocked = r;
+      const double to_zero = -values[support_[r]] / step_[r];
+      if (lam[support_[r]] > 0 && to_zero > 0 && to_zero < length) length = to_zero, blocked = r;
     }
     for (int64_t r = 0; r < count; ++r)
       move(support_[r], r == blocked ? 0 : values[support_[r]] + length * step_[r]);

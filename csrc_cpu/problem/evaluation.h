@@ -10,8 +10,8 @@ namespace concord {
 // product is Omega (S + shift) on the diagonal, at the pairs, and at their mirror images.
 // by_variable takes the gradient and then the residual.
 template <typename T>
-void evaluate(const Edges& edges, int64_t nodes, const Descent& task, const T* product, T* energy,
-              T* by_variable, double* objective) {
+void evaluate(const Edges& edges, int64_t nodes, const Descent& task, const T* product,
+              T* quadratic, T* by_variable, double* objective) {
   const T *values = static_cast<const T*>(task.values), *lam = static_cast<const T*>(task.lam);
   const T* table = static_cast<const T*>(task.nodes);
   T *gradient = by_variable, *residual = by_variable + nodes + edges.count;
@@ -30,7 +30,7 @@ void evaluate(const Edges& edges, int64_t nodes, const Descent& task, const T* p
     objective[k] = 2 * penalty_value(std::fabs(value), lam[e], task.rules);
   }
   for (int64_t i = 0; i < nodes; ++i) {
-    energy[i] = T(objective[i]);
+    quadratic[i] = T(objective[i]);
     objective[i] = objective[i] / 2 - std::log(double(values[i]));
   }
 }

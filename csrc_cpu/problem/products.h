@@ -14,13 +14,13 @@ class SparseRows {
  public:
   SparseRows(const Rows& rows, const Edges& edges, const T* values)
       : basis_(static_cast<const T*>(rows.basis)), width_(rows.width) {
-    std::vector<int64_t> held;
+    std::vector<int64_t> support;
     for (int64_t edge = 0; edge < edges.count; ++edge)
-      if (values[rows.nodes + edge] != 0) held.push_back(edge);
-    Adjacency graph(edges, held.data(), 0, held.size(), 0, rows.nodes);
+      if (values[rows.nodes + edge] != 0) support.push_back(edge);
+    Adjacency graph(edges, support.data(), 0, support.size(), 0, rows.nodes);
     values_.reserve(graph.variable.size());
     for (const int64_t k : graph.variable)
-      values_.push_back(values[k < rows.nodes ? k : rows.nodes + held[k - rows.nodes]]);
+      values_.push_back(values[k < rows.nodes ? k : rows.nodes + support[k - rows.nodes]]);
     starts_ = std::move(graph.starts), columns_ = std::move(graph.neighbour);
   }
 

@@ -1,7 +1,7 @@
-// Scans Omega S a row at a time without storing it, which for a large S is most of a scan's cost.
+// Scans Omega S a row at a time without storing it. For a large S, storing is most of the cost.
 //
 // G_ij is the mean of the product's entries ij and ji, so it is large only if one of them is. The
-// row that holds that one computes the other. A pair may thus be on only one node's shortlist.
+// row with the large entry computes the other. A pair may thus be on only one node's shortlist.
 #pragma once
 
 #include <vector>
@@ -23,7 +23,7 @@ template <typename T>
 void stream(const Rows& rows, const Edges& edges, const T* values, const Tile& tile, int threads) {
   constexpr int64_t kRun = 32;
   const SparseRows<T> omega(rows, edges, values);
-  const Adjacency known(edges, nullptr, 0, edges.count, 0, rows.nodes);
+  const Adjacency excluded(edges, nullptr, 0, edges.count, 0, rows.nodes);
   const int64_t p = rows.p, padded = (p + kRun - 1) / kRun * kRun;
   std::vector<T> buffers(threads * padded);
 #pragma omp parallel for num_threads(threads) schedule(static)
@@ -33,16 +33,16 @@ void stream(const Rows& rows, const Edges& edges, const T* values, const Tile& t
     for (int64_t i = tile.row_start + tile.rows * part / threads; i < end; ++i) {
       T* scores = static_cast<T*>(tile.scores) + i * tile.length;
       omega.multiply_row(i, row);
-      for (int64_t slot = known.starts[i]; slot < known.starts[i + 1]; ++slot)
-        row[known.neighbour[slot]] = 0;
+      for (int64_t slot = excluded.starts[i]; slot < excluded.starts[i + 1]; ++slot)
+        row[excluded.neighbour[slot]] = 0;
       for (int64_t begin = 0; begin < padded; begin += kRun) {
-        const T bar = scores[tile.length - 1] / 2;
+        const T cutoff = scores[tile.length - 1] / 2;
         int any = 0;
-        for (int64_t c = 0; c < kRun; ++c) any |= -int(std::fabs(row[begin + c]) > bar);
+        for (int64_t c = 0; c < kRun; ++c) any |= -int(std::fabs(row[begin + c]) > cutoff);
         for (int64_t j = begin; any && j < begin + kRun; ++j)
-          if (std::fabs(row[j]) > bar)
-            offer(scores, tile.partners + i * tile.length, tile.length,
-                  std::fabs(row[j] + omega.entry(j, i)), j);
+          if (std::fabs(row[j]) > cutoff)
+            insert_candidate(scores, tile.partners + i * tile.length, tile.length,
+                             std::fabs(row[j] + omega.entry(j, i)), j);
       }
     }
   }

@@ -16,7 +16,7 @@ void descend(const Rows& rows, const Edges& edges, const Schedule& schedule, Des
              int threads) {
   constexpr int64_t kWorkPerCall = 900'000'000;  // then it returns, so that Python can see Ctrl-C
   const int64_t problems = rows.nodes / rows.p, work = kWorkPerCall / problems + 1;
-  const bool is_shuffled = ShuffledDescent<T>::suits(rows, task);
+  const bool is_shuffled = ShuffledDescent<T>::supports(rows, task);
   const auto solve = [&](int64_t problem, int own_threads, int64_t& sweeps, double& residual) {
     if (task.screen) return ScreenedDescent<T>(rows, task, problem).run(work, sweeps, residual);
     const int64_t block_bytes = task.block_bytes / (problems == 1 ? 1 : 8);

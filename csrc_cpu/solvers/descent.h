@@ -29,7 +29,7 @@ class CoordinateDescent {
         values_(p_ + end_ - begin_),
         lam_(end_ - begin_),
         nodes_(p_),
-        shares_(p_) {
+        node_objectives_(p_) {
     const T* table = static_cast<const T*>(task.nodes) + 4 * first_node_;
     for (int64_t i = 0; i < p_; ++i, table += 4)
       nodes_[i] = {table[0], table[1], table[2], table[3]};
@@ -48,22 +48,23 @@ class CoordinateDescent {
     Anderson anderson(values_.size());
     rebuild();
     anderson.restart(values_.data());
-    std::vector<double> landmark = values_;
+    std::vector<double> origin = values_;
     double earlier_residual = kDiverged;
     for (sweeps = 1;; ++sweeps) {
       residual = sweep();
-      // The residuals seen during a sweep are stale, so they only say when to look properly.
+      // The residuals seen during a sweep are stale, so they only trigger an exact check.
       if (residual <= 2 * task_.tol) residual = exact_residual();
       if (residual <= task_.tol || sweeps >= limit || !(residual < kDiverged)) break;
       if (!anderson.record(values_.data())) continue;
       extrapolate(anderson);
-      if (sweeps % kStridePeriod == 0) {
+      if (sweeps % kLineSearchPeriod == 0) {
         if (residual >= earlier_residual && residual < rounding_level()) {
-          residual = task_.tol;  // nothing more can be had; the caller measures what was reached
+          // Rounding prevents progress. The caller measures the true residual.
+          residual = task_.tol;
           break;
         }
         earlier_residual = residual;
-        stride(landmark);
+        line_search(origin);
       }
       anderson.restart(values_.data());
     }
@@ -77,7 +78,7 @@ class CoordinateDescent {
     bool shared;
   };
   static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
-  static constexpr int64_t kStridePeriod = 4 * Anderson::kDepth;
+  static constexpr int64_t kLineSearchPeriod = 4 * Anderson::kDepth;
   static constexpr int64_t kSmallestSharedClass = 64;
   const Descent& task_;
   const Rules rules_;
@@ -88,7 +89,7 @@ class CoordinateDescent {
   NodeStates<T> states_;
   std::vector<double> values_, lam_;
   std::vector<Node<double>> nodes_;
-  std::vector<double> shares_;
+  std::vector<double> node_objectives_;
   std::vector<Stage> stages_;
 
   int64_t source(int64_t k) const {
@@ -116,14 +117,15 @@ class CoordinateDescent {
 
   Step<double> step_of_edge(int64_t k, const Rules& rules) const {
     const Link& link = graph_.links[k];
-    return edge_step(values_[p_ + k], states_.read(link.i, link.j, link.place_in_i),
-                     states_.read(link.j, link.i, link.place_in_j), nodes_[link.i], nodes_[link.j],
+    return edge_step(values_[p_ + k], states_.read(link.i, link.j, link.index_in_i),
+                     states_.read(link.j, link.i, link.index_in_j), nodes_[link.i], nodes_[link.j],
                      lam_[k], rules);
   }
 
   Step<double> step_of_node(int64_t i) const {
-    const double energy = rules_.diagonal == kSymlasso ? states_.energy(i, values_.data()) : 0;
-    return diagonal_step(values_[i], states_.read(i, i, 0), energy, nodes_[i], rules_);
+    const double quadratic =
+        rules_.diagonal == kSymlasso ? states_.quadratic_form(i, values_.data()) : 0;
+    return diagonal_step(values_[i], states_.read(i, i, 0), quadratic, nodes_[i], rules_);
   }
 
   double update_edges(int64_t begin, int64_t end) {
@@ -136,15 +138,15 @@ class CoordinateDescent {
       if (change == 0) continue;
       const Link& link = graph_.links[k];
       values_[p_ + k] = step.value;
-      states_.push(link.i, link.j, link.place_in_i, change);
-      states_.push(link.j, link.i, link.place_in_j, change);
+      states_.update(link.i, link.j, link.index_in_i, change);
+      states_.update(link.j, link.i, link.index_in_j, change);
     }
     return worst;
   }
 
   double update_node(int64_t i) {
     const Step<double> step = step_of_node(i);
-    states_.push(i, i, 0, step.value - values_[i]);
+    states_.update(i, i, 0, step.value - values_[i]);
     values_[i] = step.value;
     if (rules_.diagonal == kSymlasso) nodes_[i].weight = 1 / step.value;
     return std::isfinite(step.value) ? step.residual : kDiverged;
@@ -182,16 +184,16 @@ class CoordinateDescent {
     return worst;
   }
 
-  // Shares are added in a fixed order, so the total does not depend on the thread count.
+  // The terms are added in a fixed order, so the total does not depend on the thread count.
   double objective() {
 #pragma omp parallel for num_threads(states_.threads()) schedule(static)
     for (int64_t i = 0; i < p_; ++i) {
       const double shifted = nodes_[i].shift * values_[i] * values_[i];
-      shares_[i] = node_objective(values_[i], states_.energy(i, values_.data()) + shifted,
-                                  nodes_[i], rules_);
+      node_objectives_[i] = node_objective(
+          values_[i], states_.quadratic_form(i, values_.data()) + shifted, nodes_[i], rules_);
     }
     double total = 0;
-    for (const double share : shares_) total += share;
+    for (const double term : node_objectives_) total += term;
     for (size_t k = 0; k < lam_.size(); ++k) {
       const double value = values_[p_ + k];
       const Node<double>&i = nodes_[graph_.links[k].i], &j = nodes_[graph_.links[k].j];
@@ -203,7 +205,7 @@ class CoordinateDescent {
 
   // Keeps the values if they improve on best, the objective at from, and goes back to from if not.
   bool keep_if_better(const double* from, double& best) {
-    // Both kinds of leap assume that no edge changes its sign.
+    // Both kinds of extrapolation assume that no edge changes its sign.
     for (size_t k = p_; k < values_.size(); ++k)
       values_[k] = values_[k] * from[k] > 0 ? values_[k] : 0;
     rebuild();
@@ -222,18 +224,18 @@ class CoordinateDescent {
     if (anderson.extrapolate(values_.data())) keep_if_better(anderson.last(), best);
   }
 
-  // In a nearly flat valley the sweeps crawl at a steady pace, which Anderson cannot speed up.
-  // This goes on in the direction taken since the landmark, in doubling strides.
-  void stride(std::vector<double>& landmark) {
+  // Where the objective is nearly flat, sweeps take equal small steps that Anderson cannot speed
+  // up. This searches along the direction taken since the origin, doubling the step each time.
+  void line_search(std::vector<double>& origin) {
     const std::vector<double> here = values_;
     double best = objective();
     for (double length = 1; length < 1e4; length *= 2) {
       const std::vector<double> from = values_;
       const double before = best;
-      for (size_t k = 0; k < here.size(); ++k) values_[k] += length * (here[k] - landmark[k]);
+      for (size_t k = 0; k < here.size(); ++k) values_[k] += length * (here[k] - origin[k]);
       if (!keep_if_better(from.data(), best) || !(best < before)) break;
     }
-    landmark = here;
+    origin = here;
   }
 };
 

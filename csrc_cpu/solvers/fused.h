@@ -1,5 +1,5 @@
 // Sweeps for joint graphs. A block is one entry of Omega in all the conditions, and the blocks of
-// a colour class are updated at once. concord_torch/_kernels/fused.py is the plain twin.
+// a colour class are updated at once. concord_torch/_kernels/fused.py does the same in plain torch.
 #pragma once
 
 #include <algorithm>
@@ -15,21 +15,20 @@ namespace concord {
 // is linear, so what remains is isotonic regression.
 class FuseThreshold {
  public:
-  explicit FuseThreshold(int count)
-      : pull(count), order_(count), sums_(count), starts_(count + 1) {}
-  std::vector<double> pull;
+  explicit FuseThreshold(int count) : z(count), order_(count), sums_(count), starts_(count + 1) {}
+  std::vector<double> z;
 
   void apply(double fuse) {
-    const int count = int(pull.size());
+    const int count = int(z.size());
     std::iota(order_.begin(), order_.end(), 0);
-    std::sort(order_.begin(), order_.end(), [&](int a, int b) { return pull[a] < pull[b]; });
+    std::sort(order_.begin(), order_.end(), [&](int a, int b) { return z[a] < z[b]; });
     const auto level = [&](int pool) {
       const int begin = starts_[pool], end = starts_[pool + 1];
       return sums_[pool] / (end - begin) - fuse * (begin + end - count);
     };
     int pools = 0;
     for (int rank = 0; rank < count; ++rank) {
-      sums_[pools] = pull[order_[rank]];
+      sums_[pools] = z[order_[rank]];
       starts_[++pools] = rank + 1;
       for (; pools > 1 && level(pools - 2) >= level(pools - 1); --pools) {
         sums_[pools - 2] += sums_[pools - 1];
@@ -38,7 +37,7 @@ class FuseThreshold {
     }
     for (int pool = 0; pool < pools; ++pool)
       for (int rank = starts_[pool]; rank < starts_[pool + 1]; ++rank)
-        pull[order_[rank]] = level(pool);
+        z[order_[rank]] = level(pool);
   }
 
  private:
@@ -61,7 +60,8 @@ class FusedSweeps {
         graph_(edges, schedule.order, 0, edges.count, 0, p_),
         values_(count_ * size_) {
     for (int c = 0; c < count_; ++c) {
-      for (int64_t k = 0; k < size_; ++k) value(c, k) = given(task.trail, c * size_ + source(k));
+      for (int64_t k = 0; k < size_; ++k)
+        value(c, k) = element(task.iterates, c * size_ + source(k));
       states_.emplace_back(rows, c * p_, graph_, task.block_bytes / count_, threads);
       states_.back().rebuild(&value(c, 0));
     }
@@ -74,7 +74,7 @@ class FusedSweeps {
         in_parallel(schedule_.starts[c], schedule_.starts[c + 1], scratch,
                     &FusedSweeps::update_edge);
       in_parallel(0, p_, scratch, &FusedSweeps::update_node);
-      T* out = static_cast<T*>(task_.trail) + sweep * count_ * size_;
+      T* out = static_cast<T*>(task_.iterates) + sweep * count_ * size_;
       for (int c = 0; c < count_; ++c)
         for (int64_t k = 0; k < size_; ++k) out[c * size_ + source(k)] = T(value(c, k));
     }
@@ -89,9 +89,9 @@ class FusedSweeps {
   std::vector<double> values_;
   std::deque<NodeStates<T>> states_;
 
-  static double given(const void* buffer, int64_t k) { return static_cast<const T*>(buffer)[k]; }
+  static double element(const void* buffer, int64_t k) { return static_cast<const T*>(buffer)[k]; }
   double& value(int condition, int64_t k) { return values_[condition * size_ + k]; }
-  double shift(int condition, int64_t i) const { return given(task_.shift, condition * p_ + i); }
+  double shift(int condition, int64_t i) const { return element(task_.shift, condition * p_ + i); }
   int64_t source(int64_t k) const { return k < p_ ? k : p_ + schedule_.order[k - p_]; }
 
   void in_parallel(int64_t begin, int64_t end, std::vector<FuseThreshold>& scratch,
@@ -104,33 +104,33 @@ class FusedSweeps {
   }
 
   void update_edge(int64_t k, FuseThreshold& block) {
-    const auto [i, j, place_in_i, place_in_j] = graph_.links[k];
-    const double curvature = given(task_.curvature, source(p_ + k));
+    const auto [i, j, index_in_i, index_in_j] = graph_.links[k];
+    const double curvature = element(task_.curvature, source(p_ + k));
     for (int c = 0; c < count_; ++c) {
-      const double both = states_[c].read(i, j, place_in_i) + states_[c].read(j, i, place_in_j);
-      block.pull[c] = (curvature - (shift(c, i) + shift(c, j)) / 2) * value(c, p_ + k) - both / 2;
+      const double both = states_[c].read(i, j, index_in_i) + states_[c].read(j, i, index_in_j);
+      block.z[c] = (curvature - (shift(c, i) + shift(c, j)) / 2) * value(c, p_ + k) - both / 2;
     }
     block.apply(task_.fuse);
-    const double lam = given(task_.lam, schedule_.order[k]);
+    const double lam = element(task_.lam, schedule_.order[k]);
     for (int c = 0; c < count_; ++c) {
-      const double pull = block.pull[c];
+      const double z = block.z[c];
       const double next =
-          std::copysign(shrink(std::fabs(pull), curvature, lam, {kL1, kConcord, 0}), pull);
+          std::copysign(threshold_magnitude(std::fabs(z), curvature, lam, {kL1, kConcord, 0}), z);
       if (next == value(c, p_ + k)) continue;
-      states_[c].push(i, j, place_in_i, next - value(c, p_ + k));
-      states_[c].push(j, i, place_in_j, next - value(c, p_ + k));
+      states_[c].update(i, j, index_in_i, next - value(c, p_ + k));
+      states_[c].update(j, i, index_in_j, next - value(c, p_ + k));
       value(c, p_ + k) = next;
     }
   }
 
   void update_node(int64_t i, FuseThreshold& block) {
-    const double curvature = given(task_.curvature, i);
+    const double curvature = element(task_.curvature, i);
     for (int c = 0; c < count_; ++c)
-      block.pull[c] = (curvature - shift(c, i)) * value(c, i) - states_[c].read(i, i, 0);
+      block.z[c] = (curvature - shift(c, i)) * value(c, i) - states_[c].read(i, i, 0);
     block.apply(task_.fuse);
     for (int c = 0; c < count_; ++c) {
-      const double next = log_barrier_root(-block.pull[c], curvature);
-      states_[c].push(i, i, 0, next - value(c, i));
+      const double next = log_barrier_root(-block.z[c], curvature);
+      states_[c].update(i, i, 0, next - value(c, i));
       value(c, i) = next;
     }
   }

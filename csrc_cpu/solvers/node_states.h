@@ -1,4 +1,4 @@
-// Keeps (Omega S)_ij at hand for every pair of the working set while Omega changes.
+// Keeps (Omega S)_ij up to date for every pair of the working set while Omega changes.
 //
 // A node with few neighbours gets its own small block S[neighbours, neighbours], so that an update
 // costs its degree. A hub keeps a whole row instead, of Omega S in the covariance form or of the
@@ -23,31 +23,31 @@ class NodeStates {
         basis_(static_cast<const T*>(rows.basis) + first_node * rows.width),
         width_(rows.width),
         is_covariance_(rows.is_covariance),
-        places_(graph.nodes()) {
+        storage_(graph.nodes()) {
     int64_t limit = is_covariance_ ? width_ / 2 : 2 * width_;
     while (limit > 0 && block_entries(limit) * int64_t(sizeof(T)) > block_bytes)
       limit = limit * 3 / 4;
     blocks_ = allocate<T>(block_entries(limit));
-    // Rows in double may serve states in float. They are copied, unless blocks only pick from them.
+    // Float states may come from double rows. Those are converted, unless only blocks are needed.
     const double* wide = nullptr;
     if (rows.is_double && sizeof(T) < sizeof(double))
       wide = static_cast<const double*>(rows.basis) + first_node * width_;
     bool needs_rows = !is_covariance_;
     int64_t state_size = 0;
     for (int64_t i = 0; i < graph.nodes(); ++i) {
-      places_[i].length = padded(graph.size(i) <= limit ? graph.size(i) : width_);
-      state_size += spaced(places_[i].length);
-      work_ += places_[i].length * graph.size(i);
+      storage_[i].length = padded(graph.size(i) <= limit ? graph.size(i) : width_);
+      state_size += spaced(storage_[i].length);
+      work_ += storage_[i].length * graph.size(i);
       needs_rows |= graph.size(i) > limit;
     }
     states_ = allocate<T>(state_size);
     T* block = blocks_.get();
     T* state = states_.get();
     for (int64_t i = 0; i < graph.nodes(); ++i) {
-      places_[i].state = state;
-      state += spaced(places_[i].length);
-      places_[i].block = graph.size(i) <= limit ? block : nullptr;
-      if (places_[i].block) block += graph.size(i) * places_[i].length;
+      storage_[i].state = state;
+      state += spaced(storage_[i].length);
+      storage_[i].block = graph.size(i) <= limit ? block : nullptr;
+      if (storage_[i].block) block += graph.size(i) * storage_[i].length;
     }
     threads_ = work_ > kParallelWork ? threads : 1;
     if (wide && needs_rows) {
@@ -57,7 +57,7 @@ class NodeStates {
     }
 #pragma omp parallel for num_threads(threads_) schedule(dynamic, 8)
     for (int64_t i = 0; i < graph.nodes(); ++i) {
-      if (!places_[i].block) continue;
+      if (!storage_[i].block) continue;
       if (!is_covariance_)
         compute_block(i);
       else if (wide)
@@ -70,58 +70,58 @@ class NodeStates {
   int threads() const { return threads_; }
   int64_t work_per_sweep() const { return work_ + 32 * int64_t(graph_.variable.size()); }
 
-  double read(int64_t i, int64_t j, int64_t place) const {
-    const Place& node = places_[i];
-    if (node.block) return node.state[place];
+  double read(int64_t i, int64_t j, int64_t index) const {
+    const Storage& node = storage_[i];
+    if (node.block) return node.state[index];
     return is_covariance_ ? node.state[j] : dot(node.state, basis_ + j * width_, width_);
   }
 
-  // Records that omega_ij grew by change.
-  [[gnu::always_inline]] void push(int64_t i, int64_t j, int64_t place, double change) {
-    const Place& node = places_[i];
+  // Updates the state of node i after change was added to omega_ij.
+  [[gnu::always_inline]] void update(int64_t i, int64_t j, int64_t index, double change) {
+    const Storage& node = storage_[i];
     if (node.block)
-      padded_axpy(node.state, T(change), node.block + place * node.length, node.length);
+      padded_axpy(node.state, T(change), node.block + index * node.length, node.length);
     else
       axpy(node.state, T(change), basis_ + j * width_, width_);
   }
 
-  // Starts to fetch what a push at this place will read.
-  void prefetch([[maybe_unused]] int64_t i, [[maybe_unused]] int64_t place) const {
+  // Starts to fetch what an update at this index will read.
+  void prefetch([[maybe_unused]] int64_t i, [[maybe_unused]] int64_t index) const {
 #ifdef __GNUC__
-    const Place& node = places_[i];
+    const Storage& node = storage_[i];
     for (int64_t k = 0; node.block && k < node.length; k += 64 / sizeof(T))
-      __builtin_prefetch(node.block + place * node.length + k);
+      __builtin_prefetch(node.block + index * node.length + k);
 #endif
   }
 
-  void clear(int64_t i) { std::fill_n(places_[i].state, places_[i].length, T(0)); }
+  void clear(int64_t i) { std::fill_n(storage_[i].state, storage_[i].length, T(0)); }
 
   void rebuild(const double* values) {
 #pragma omp parallel for num_threads(threads_) schedule(dynamic, 32)
     for (int64_t i = 0; i < graph_.nodes(); ++i) {
       clear(i);
-      for (int64_t place = 0; place < graph_.size(i); ++place) {
-        const int64_t slot = graph_.starts[i] + place;
+      for (int64_t index = 0; index < graph_.size(i); ++index) {
+        const int64_t slot = graph_.starts[i] + index;
         const double value = values[graph_.variable[slot]];
-        if (value != 0) push(i, graph_.neighbour[slot], place, value);
+        if (value != 0) update(i, graph_.neighbour[slot], index, value);
       }
     }
   }
 
-  // (Omega S Omega)_ii
-  double energy(int64_t i, const double* values) const {
-    const Place& node = places_[i];
+  // Returns (Omega S Omega)_ii.
+  double quadratic_form(int64_t i, const double* values) const {
+    const Storage& node = storage_[i];
     if (!node.block && !is_covariance_) return dot(node.state, node.state, width_);
     double total = 0;
-    for (int64_t place = 0; place < graph_.size(i); ++place) {
-      const int64_t slot = graph_.starts[i] + place;
-      total += values[graph_.variable[slot]] * read(i, graph_.neighbour[slot], place);
+    for (int64_t index = 0; index < graph_.size(i); ++index) {
+      const int64_t slot = graph_.starts[i] + index;
+      total += values[graph_.variable[slot]] * read(i, graph_.neighbour[slot], index);
     }
     return total;
   }
 
  private:
-  struct Place {
+  struct Storage {
     T* state;
     T* block;
     int64_t length;
@@ -131,7 +131,7 @@ class NodeStates {
   int64_t width_, work_ = 0;
   bool is_covariance_;
   int threads_;
-  std::vector<Place> places_;
+  std::vector<Storage> storage_;
   Buffer<T> blocks_, states_, narrowed_;
 
   static int64_t padded(int64_t size) { return (size + kLanes<T> - 1) / kLanes<T> * kLanes<T>; }
@@ -146,22 +146,22 @@ class NodeStates {
     return total;
   }
 
-  template <typename Given>
-  void gather_block(int64_t i, const Given* basis) {
+  template <typename Source>
+  void gather_block(int64_t i, const Source* basis) {
     const int32_t* neighbour = graph_.neighbour.data() + graph_.starts[i];
-    const int64_t size = graph_.size(i), length = places_[i].length;
+    const int64_t size = graph_.size(i), length = storage_[i].length;
     for (int64_t a = 0; a < size; ++a) {
-      T* out = places_[i].block + a * length;
-      const Given* row = basis + neighbour[a] * width_;
+      T* out = storage_[i].block + a * length;
+      const Source* row = basis + neighbour[a] * width_;
       for (int64_t b = 0; b < size; ++b) out[b] = T(row[neighbour[b]]);
       for (int64_t b = size; b < length; ++b) out[b] = 0;
     }
   }
 
   void compute_block(int64_t i) {
-    std::fill_n(places_[i].block, graph_.size(i) * places_[i].length, T(0));
+    std::fill_n(storage_[i].block, graph_.size(i) * storage_[i].length, T(0));
     products_of_rows(basis_, width_, graph_.neighbour.data() + graph_.starts[i], graph_.size(i),
-                     places_[i].block, places_[i].length);
+                     storage_[i].block, storage_[i].length);
   }
 };
 

@@ -30,7 +30,7 @@ class ScreenedDescent {
         violation_(pairs_, -1) {}
 
   void run(int64_t max_work, int64_t& sweeps, double& residual) {
-    gather(0);
+    select_working_set(0);
     for (sweeps = 0, residual = 0;;) {
       const double outside = scan();
       if (sweeps > 0 && larger(outside, residual) <= task_.tol) return;
@@ -38,17 +38,17 @@ class ScreenedDescent {
         residual = larger(outside, residual);
         return;
       }
-      gather(bar());
+      select_working_set(cutoff());
       Descent part = task_;
       part.values = values_.data(), part.lam = lams_.data(), part.nodes = table_;
-      part.tol = larger(task_.tol, kLooseness * outside), part.max_sweeps -= sweeps;
+      part.tol = larger(task_.tol, kInnerTolRatio * outside), part.max_sweeps -= sweeps;
       part.seed += sweeps;
       const auto solve = [&](auto&& descent) {
         descent.run(max_work, part.sweeps, residual);
         sweeps += part.sweeps, max_work -= part.sweeps * descent.work_per_sweep();
       };
-      // Rows this short are pushed whole sooner than blocks are gathered for a few sweeps.
-      if (source_.size() > kFewestToShuffle && ShuffledDescent<T>::suits(rows_, part))
+      // For a few sweeps over such short rows, updating whole rows is faster than gathering blocks.
+      if (source_.size() > kFewestToShuffle && ShuffledDescent<T>::supports(rows_, part))
         solve(ShuffledDescent<T>(rows_, active(), part, 0, /* block_bytes */ 0, 1));
       else
         solve(CoordinateDescent<T>(rows_, active(), {}, part, 0, task_.block_bytes, 1));
@@ -58,10 +58,10 @@ class ScreenedDescent {
   }
 
  private:
-  static constexpr double kLooseness = 0.1, kReach = 0.97;
-  static constexpr int64_t kNewcomersPerNode = 8;
-  static constexpr size_t kFewestToShuffle =
-      500;  // with fewer, Anderson's extrapolation does better
+  static constexpr double kInnerTolRatio = 0.1, kScreeningRatio = 0.97;
+  static constexpr int64_t kAddedPerNode = 8;
+  // With fewer pairs, a fixed order with Anderson extrapolation is faster.
+  static constexpr size_t kFewestToShuffle = 500;
   const Descent& task_;
   const int64_t p_, pairs_;
   const Rows rows_;
@@ -72,19 +72,19 @@ class ScreenedDescent {
 
   Edges active() const { return {first_.data(), second_.data(), int64_t(source_.size())}; }
 
-  // The working set: the edges, and the pairs whose violation is above the bar.
-  void gather(T bar) {
+  // The working set: the edges, and the pairs whose violation is above the cutoff.
+  void select_working_set(T cutoff) {
     values_.assign(diagonal_, diagonal_ + p_);
     lams_.clear(), first_.clear(), second_.clear(), source_.clear();
     for (int64_t i = 0, k = 0; i < p_; ++i)
       for (int64_t j = i + 1; j < p_; ++j, ++k) {
-        if (edges_[k] == 0 && !(violation_[k] > bar)) continue;
+        if (edges_[k] == 0 && !(violation_[k] > cutoff)) continue;
         values_.push_back(edges_[k]), lams_.push_back(lam_[k]);
         first_.push_back(i), second_.push_back(j), source_.push_back(k);
       }
   }
 
-  // Scores the pairs at zero by |G_ij| - reach * lam. Returns the largest |G_ij| - lam among them.
+  // Scores the pairs at zero by |G_ij| - kScreeningRatio * lam. Returns their largest |G_ij| - lam.
   double scan() {
     multiply(rows_, active(), values_.data(), product_.data(), 1);
     for (int64_t i = 0; i < p_; ++i) {
@@ -95,20 +95,20 @@ class ScreenedDescent {
     for (int64_t i = 0, k = 0; i < p_; ++i)
       for (int64_t j = i + 1; j < p_; ++j, ++k) {
         const T size = std::fabs(product_[i * p_ + j] + product_[j * p_ + i]) * (edges_[k] == 0);
-        violation_[k] = size - T(kReach) * lam_[k];
+        violation_[k] = size - T(kScreeningRatio) * lam_[k];
         worst = larger(worst, size - lam_[k]);
       }
     return worst;
   }
 
-  T bar() const {
+  T cutoff() const {
     std::vector<T> scores;
     std::copy_if(violation_.begin(), violation_.end(), std::back_inserter(scores),
                  [](T v) { return v > 0; });
-    const size_t room = std::max<size_t>(kNewcomersPerNode * p_, source_.size() / 2);
-    if (scores.size() <= room) return 0;
-    std::nth_element(scores.begin(), scores.begin() + room, scores.end(), std::greater<T>());
-    return std::nextafter(scores[room], T(0));  // so that ties get in
+    const size_t capacity = std::max<size_t>(kAddedPerNode * p_, source_.size() / 2);
+    if (scores.size() <= capacity) return 0;
+    std::nth_element(scores.begin(), scores.begin() + capacity, scores.end(), std::greater<T>());
+    return std::nextafter(scores[capacity], T(0));  // so that ties get in
   }
 };
 

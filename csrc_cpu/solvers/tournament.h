@@ -1,6 +1,6 @@
 // A random order of the edges that threads can share, whatever their number.
 //
-// The nodes are dealt into groups, which meet as in a round robin. A match is the edges between two
+// The nodes are split into groups, which meet as in a round robin. A match is the edges between two
 // groups. Matches of one round share no node, and a thread keeps to a few nodes for a whole match.
 #pragma once
 
