@@ -31,8 +31,8 @@ class Method:
 
     @property
     def can_sketch(self) -> bool:
-        """Under a concave penalty, a loose fit may be on its way to another minimum."""
-        return not self.penalty.is_concave and self.loss.not_converged is None
+        """A rough fit is near the full one only if the problem is convex and its solver converges."""
+        return not self.penalty.is_concave and not self.loss.can_cycle
 
     def scope_for(self, form: Form, working_set: bool) -> Scope:
         """In a small problem, Python's scans would cost more than the kernel's arithmetic."""

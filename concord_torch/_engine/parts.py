@@ -64,7 +64,7 @@ class Loss(Part):
     max_iter: int | None = None  # by default, the solver's
     gradient_power = 1.0  # the gradient shrinks as this power of the variances
     screens_by_covariance = False  # with no edges, the gradient is S itself
-    not_converged: str | None = None  # the warning, with {gap}, if the usual causes do not apply
+    can_cycle = False  # its algorithm may never converge, however many steps it takes
 
     def accepts(self, solver: Solver) -> bool:
         return solver.is_coordinate

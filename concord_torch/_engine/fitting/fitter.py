@@ -158,8 +158,9 @@ class Fitter:
 
     def _explain(self, last: Round) -> str:
         gap = f"with a KKT residual of {max(last.kkt):.2g}, above tol={self.tol:.2g}"
-        if self.method.loss.not_converged:
-            return self.method.loss.not_converged.format(gap=gap)
+        if self.method.loss.can_cycle:
+            name = self.options.loss.upper()
+            return f'{name} did not converge, {gap}. It can cycle for ever; loss="concord" cannot.'
         if last.n_iter >= self.max_iter:
             return f"the fit reached max_iter={self.max_iter} {gap}. Raise max_iter or lam."
         advice = "Raise tol" + ("." if self.form.dtype == torch.float64 else ", or pass float64.")

@@ -56,7 +56,7 @@ class Space(Loss):
     supports = (Feature.ALL_PAIRS,)
     max_iter = 200
     screens_by_covariance = True
-    not_converged = 'SPACE did not converge, {gap}. It can cycle for ever; loss="concord" cannot.'
+    can_cycle = True
 
     def minimise(self, job: Job, penalty: Penalty) -> Solution:
         return solve(job.problem, job.start, job.inner, job.settings)
