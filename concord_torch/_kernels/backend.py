@@ -17,7 +17,7 @@ from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
 class Evaluation(NamedTuple):
     """A point of a task. Vectors over variables list the diagonal, then the pairs."""
 
-    state: Tensor  # Ω times the basis, or empty if the scan will do without it
+    state: Tensor | None  # Ω times the basis, if it was formed
     slope: Tensor  # by node: (Ω S)_ii, with the shift
     energy: Tensor  # by node: (Ω S Ω)_ii, with the shift
     gradient: Tensor  # by variable: G
@@ -80,7 +80,7 @@ class Backend(ABC):
         return self.evaluate_from(task, values, self.shifted_product(task, values, state), state)
 
     def evaluate_from(
-        self, task: Task, values: Tensor, product: Tensor, state: Tensor
+        self, task: Task, values: Tensor, product: Tensor, state: Tensor | None
     ) -> Evaluation:
         """``product`` is as ``shifted_product`` gives it."""
         omega = Symmetric(task.pattern, values)

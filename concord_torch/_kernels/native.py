@@ -55,7 +55,7 @@ class NativeBackend(Backend):
         return Progress(values, descent.sweeps, descent.residual)
 
     def evaluate_from(
-        self, task: Task, values: Tensor, product: Tensor, state: Tensor
+        self, task: Task, values: Tensor, product: Tensor, state: Tensor | None
     ) -> Evaluation:
         if not task.rules.is_concord_lasso:
             return super().evaluate_from(task, values, product, state)

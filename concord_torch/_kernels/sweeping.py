@@ -26,6 +26,7 @@ class SweepingBackend(Backend):
         schedule = schedule or cyclic_schedule(task.pattern, task.rows.p)
         point, sweeps = self.evaluate(task, values), 0
         while True:
+            assert point.state is not None
             trail = [values]
             for _ in range(min(ANDERSON_DEPTH, max_sweeps - sweeps)):
                 trail.append(trail[-1].clone())

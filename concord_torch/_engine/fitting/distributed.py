@@ -89,7 +89,7 @@ class SharedScanner(Scanner):
         self._group, self._rank, self._size = group, dist.get_rank(group), group.size()
 
     def scan(
-        self, problem: Problem, omega: Symmetric, state: Tensor, request: ScanRequest
+        self, problem: Problem, omega: Symmetric, state: Tensor | None, request: ScanRequest
     ) -> Findings:
         if not _is_identical(self._group, omega.values):
             raise RuntimeError(

@@ -68,11 +68,8 @@ class Fitter:
             elif self._free is not None:
                 omega = self.solve(torch.inf).omega.without_zeros()
             omega = omega if self._free is None else omega.widened(self._free)
-            is_streamed = self.scanner.can_stream(problem, len(omega.pattern))
-            state = omega.values[:0] if is_streamed else form.backend.multiply(form.rows, omega)
-            return float(
-                self.scanner.scan(problem, omega, state, ScanRequest(SHORTLIST, 1.0)).excess.max()
-            )
+            scan = self.scanner.scan(problem, omega, None, ScanRequest(SHORTLIST, 1.0))
+            return float(scan.excess.max())
 
     def solve(
         self,

@@ -94,16 +94,16 @@ class Scanner:
     def evaluate(
         self, problem: Problem, task: Task, values: Tensor, earlier: Evaluation | None = None
     ) -> Evaluation:
-        """With whatever state the scan of this point needs."""
+        """Forms Ω times the basis only if the scan needs it, in the buffer of ``earlier``."""
         backend, omega = problem.form.backend, Symmetric(task.pattern, values)
         if not self.can_stream(problem, len(task.pattern)):
-            spare = earlier.state if earlier is not None and len(earlier.state) else None
-            return backend.evaluate(task, values, spare)
+            return backend.evaluate(task, values, None if earlier is None else earlier.state)
         shift = task.nodes.shift.index_select(0, task.pattern.entries[1])
         product = streamed.entries(task.rows, omega).addcmul_(omega.mirrored(), shift)
-        return backend.evaluate_from(task, values, product, values.new_empty(0))
+        return backend.evaluate_from(task, values, product, None)
 
     def can_stream(self, problem: Problem, pairs: int) -> bool:
+        """Whether to scan Ω S a row at a time without storing it, given this many pairs in Ω."""
         form, penalty = problem.form, problem.penalty
         return (
             isinstance(form.backend, NativeBackend)
@@ -115,12 +115,14 @@ class Scanner:
         )
 
     def scan(
-        self, problem: Problem, omega: Symmetric, state: Tensor, request: ScanRequest
+        self, problem: Problem, omega: Symmetric, state: Tensor | None, request: ScanRequest
     ) -> Findings:
-        """``state`` is Ω times the basis, or as ``evaluate`` left it."""
+        """``state`` is Ω times the basis, if the caller has it already."""
         form, lam = problem.form, problem.penalty.lam
-        if not len(state):
+        if self.can_stream(problem, len(omega.pattern)):
             return _streamed(form, omega, float(lam), request)
+        if state is None:
+            state = form.backend.multiply(form.rows, omega)
         view = _view_of(problem, omega, state)
         tiles = list(upper_tiles(form.p, _tile_side(form, 512)))
         if isinstance(lam, Tensor):
