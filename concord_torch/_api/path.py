@@ -24,7 +24,6 @@ from .._selection.walk import (
     check_single_fit_options,
     default_lam_min,
     geometric_grid,
-    is_saturated,
     walk,
 )
 
@@ -130,18 +129,12 @@ def path(
     if wanted is None:
         return default_path(fitter, count, smallest)
     falling = sorted(set(wanted), reverse=True)
-    by_lam = dict(zip(falling, list(walk(fitter, falling))))
+    by_lam = dict(zip(falling, walk(fitter, falling)))
     return Path(fitter, [by_lam[lam] for lam in wanted])
 
 
 def default_path(fitter: Fitter, count: int = DEFAULT_COUNT, lam_min: float | None = None) -> Path:
     if lam_min is not None and 0 < fitter.lam_max <= lam_min:
         raise ValueError(f"lam_min={lam_min} gives no edges; it must be below {fitter.lam_max:.4g}")
-    graphs = []
-    for graph in walk(
-        fitter, geometric_grid(fitter.lam_max, lam_min or default_lam_min(fitter), count)
-    ):
-        graphs.append(graph)
-        if lam_min is None and is_saturated(graph.n_edges, graph.n_nodes, graph.n_samples):
-            break
-    return Path(fitter, graphs)
+    grid = geometric_grid(fitter.lam_max, lam_min or default_lam_min(fitter), count)
+    return Path(fitter, walk(fitter, grid, until_saturated=lam_min is None))

@@ -16,7 +16,7 @@ from .._results.network import estimate_of
 from .cross_validation import predictive_risk
 from .ebic import DEFAULT_GAMMA
 from .search import LamSearch
-from .walk import DEFAULT_COUNT, default_lam_min, geometric_grid, is_saturated, solutions
+from .walk import DEFAULT_COUNT, default_lam_min, geometric_grid, solutions
 
 LONGEST_STEP, SHORTEST_STEP = 0.5, 0.04  # in log lam
 MAX_BISECTIONS = 25
@@ -34,12 +34,8 @@ def by_ebic(fitter: Fitter) -> Graph:
 def by_cross_validation(fitter: Fitter) -> Graph:
     """On the lams of the default path. Only the chosen one is solved in full."""
     grid = geometric_grid(fitter.lam_max, default_lam_min(fitter), DEFAULT_COUNT)
-    sketches, sizes = [], []
-    for solution in solutions(fitter, grid, "path", roughly=True):
-        sketches.append(solution)
-        sizes.append(solution.rounds[-1].n_edges[0])
-        if is_saturated(sizes[-1], fitter.form.p, fitter.dataset.n_samples):
-            break
+    sketches = list(solutions(fitter, grid, roughly=True, until_saturated=True))
+    sizes = [solution.rounds[-1].n_edges[0] for solution in sketches]
     risks = predictive_risk(fitter, grid[: len(sizes)], roughly=True)
     best = risks.index(min(risks))
     graph = _certified(fitter, grid[best], sketches[best].omega, sketches[best])

@@ -60,7 +60,7 @@ def _fold_risk(
     counts = ~held_out.isnan() & (form.variance > 0)[:, None]
     rows = Rows(held_out.masked_fill(~counts, 0).contiguous(), form.p, False)
     risks = []
-    for omega, *_ in solutions(fitter, lams, "path", roughly):
+    for omega, *_ in solutions(fitter, lams, roughly):
         with solving(form.device):
             errors = form.backend.multiply(rows, omega) / omega.diagonal[:, None]
         risks.append(float(errors[counts].square().sum()) / max(int(counts.sum()), 1))

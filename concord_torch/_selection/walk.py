@@ -16,17 +16,18 @@ from .._results.graph import Graph
 DEFAULT_COUNT = 20
 
 
-def walk(fitter: Fitter, lams: Sequence[float], label: str = "path") -> Iterator[Graph]:
-    """A graph for each lam, from largest to smallest. Close the iterator to stop early."""
-    for lam, solution in zip(lams, solutions(fitter, lams, label)):
-        yield fitter.graphs(solution, lam)[0]
+def walk(fitter: Fitter, lams: Sequence[float], until_saturated: bool = False) -> list[Graph]:
+    """A graph for each of the decreasing ``lams``."""
+    fits = solutions(fitter, lams, until_saturated=until_saturated)
+    return [fitter.graphs(solution, lams[k])[0] for k, solution in enumerate(fits)]
 
 
 def solutions(
-    fitter: Fitter, lams: Sequence[float], label: str, roughly: bool = False
+    fitter: Fitter, lams: Sequence[float], roughly: bool = False, until_saturated: bool = False
 ) -> Iterator[Solution]:
+    """With ``until_saturated``, the first solution that is too dense for the data is the last."""
     starts: list[Symmetric] = []
-    with fitter.progress_bar(label) as bar:
+    with fitter.progress_bar("path") as bar:
         for k, lam in enumerate(lams):
             start = starts[-1] if starts else None
             if len(starts) == 2 and math.isfinite(lams[k - 2]):
@@ -38,6 +39,8 @@ def solutions(
             count = solution.rounds[-1].n_edges[0]
             bar.show((k + 1) / len(lams), f"lam {lam:.3g}, {count:,} edges")
             yield solution
+            if until_saturated and is_saturated(count, fitter.form.p, fitter.dataset.n_samples):
+                return
 
 
 def _extrapolated(older: Symmetric, newer: Symmetric, reach: float) -> Symmetric:
