@@ -7,6 +7,8 @@ its iterates is sparse and positive definite, so it finishes whatever the dual l
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -40,6 +42,33 @@ class _Point(NamedTuple):
     objective: float  # infinite unless theta is positive definite
 
 
+@dataclass(frozen=True, eq=False)
+class _Component:
+    covariance: Tensor
+    lam: Tensor
+
+    def check_not_diverging(self, point: _Point, tol: float) -> None:
+        # As Θ diverges the gradient falls as 1 / θ_ii, which would look like convergence.
+        limit = min(max(0.1 / tol, 1e3), 1e7) if self._may_be_unbounded else 1e12
+        largest = (point.theta.diagonal() * self.covariance.diagonal()).max()
+        if (math.isinf(point.objective) or largest > limit) and self._is_singular:
+            raise safeguards.NoMinimumError(
+                "the Gaussian likelihood has no maximum here: the covariance is indefinite, or the "
+                "unpenalised edges predict a column exactly. Use a larger lam, or a ridge in refit."
+            )
+
+    @cached_property
+    def _may_be_unbounded(self) -> bool:
+        size = len(self.lam)
+        free_entries = int((self.lam == 0).sum()) - size
+        return free_entries > 0 and (free_entries < size * (size - 1) or self._is_singular)
+
+    @cached_property
+    def _is_singular(self) -> bool:
+        spectrum = torch.linalg.eigvalsh(self.covariance)
+        return bool(spectrum[0] <= 1e-13 * spectrum[-1])
+
+
 def require_memory(size: int, copies: int) -> None:
     what = f"the Gaussian loss on {size:,} connected variables"
     memory.check_available(8 * copies * size**2, HOST, what, 'Raise lam, or use loss="concord".')
@@ -48,19 +77,20 @@ def require_memory(size: int, copies: int) -> None:
 def solve(
     covariance: Tensor, lam: Tensor, start: Tensor | None, settings: Settings
 ) -> tuple[Tensor, list[Check]]:
+    component = _Component(covariance, lam)
     checks: list[Check] = []
     if is_unpenalised := not lam.any():
         factor, failure = torch.linalg.cholesky_ex(covariance)
         start = start if failure else torch.cholesky_inverse(factor).contiguous()
     if start is not None and (is_unpenalised or len(lam) <= LARGEST_TO_CHECK_FIRST):
         point = _safe_start(covariance, lam, start)
-        _check_not_diverging(covariance, lam, point, settings.tol)
+        component.check_not_diverging(point, settings.tol)
         checks, start = [_check(covariance, lam, point, 0)[0]], point.theta
     n_iter = 0
     if not _is_done(checks, settings) and cpu.library() is not None:
-        start, n_iter = _by_the_dual(covariance, lam, start, checks, settings)
+        start, n_iter = _by_the_dual(component, start, checks, settings)
     if start is None or not _is_done(checks, settings):
-        start = _by_the_primal(covariance, lam, start, checks, n_iter, settings)
+        start = _by_the_primal(component, start, checks, n_iter, settings)
     return start, checks
 
 
@@ -69,16 +99,17 @@ def _is_done(checks: list[Check], settings: Settings) -> bool:
 
 
 def _by_the_dual(
-    covariance: Tensor, lam: Tensor, start: Tensor | None, checks: list[Check], settings: Settings
+    component: _Component, start: Tensor | None, checks: list[Check], settings: Settings
 ) -> tuple[Tensor | None, int]:
     """The last Θ that it put in ``checks``, or else the start, and the sweeps that it took."""
+    covariance, lam = component.covariance, component.lam
     ascent = DualAscent(covariance, lam, start)
     target = MARGIN * settings.tol / float(covariance.diagonal().max())
     while not (ascent.is_spent or ascent.sweeps >= settings.max_iter or _is_done(checks, settings)):
         theta = ascent.advance(min(target, 1e-2), settings.max_iter)
         target = ascent.change / 30
         if theta is not None and math.isfinite((point := _at(covariance, lam, theta)).objective):
-            _check_not_diverging(covariance, lam, point, settings.tol)
+            component.check_not_diverging(point, settings.tol)
             checks.append(_check(covariance, lam, point, ascent.sweeps)[0])
             start = theta
             target = MARGIN * ascent.change * settings.tol / max(checks[-1].kkt, settings.tol)
@@ -86,13 +117,13 @@ def _by_the_dual(
 
 
 def _by_the_primal(
-    covariance: Tensor,
-    lam: Tensor,
+    component: _Component,
     start: Tensor | None,
     checks: list[Check],
     n_iter: int,
     settings: Settings,
 ) -> Tensor:
+    covariance, lam = component.covariance, component.lam
     require_memory(len(lam), PRIMAL_COPIES - DUAL_COPIES // 2)
     point, stall = _safe_start(covariance, lam, start), safeguards.StallDetector()
     if checks and checks[-1].n_iter == n_iter:
@@ -113,7 +144,7 @@ def _by_the_primal(
             gaussian_columns.sweep(matrices, settings.tol / 20)
         n_iter += len(trail) - 1
         point = _best_ahead(covariance, lam, trail)
-        _check_not_diverging(covariance, lam, point, settings.tol)
+        component.check_not_diverging(point, settings.tol)
 
 
 def _check(covariance: Tensor, lam: Tensor, point: _Point, n_iter: int) -> tuple[Check, Tensor]:
@@ -162,27 +193,3 @@ def _best_ahead(covariance: Tensor, lam: Tensor, trail: list[Tensor]) -> _Point:
             break
         best = point
     return best
-
-
-def _check_not_diverging(covariance: Tensor, lam: Tensor, point: _Point, tol: float) -> None:
-    # On a ray to infinity the gradient fades as 1 / θ_ii, which would pass for convergence.
-    free_pairs = int((lam == 0).sum()) - len(lam)
-    may_have_ray = free_pairs > 0 and (
-        free_pairs < len(lam) * (len(lam) - 1) or _is_singular(covariance)
-    )
-    limit = min(max(0.1 / tol, 1e3), 1e7) if may_have_ray else 1e12
-    if (
-        math.isinf(point.objective)
-        or (point.theta.diagonal() * covariance.diagonal()).max() > limit
-    ):
-        if not _is_singular(covariance):
-            return
-        raise safeguards.NoMinimumError(
-            "the Gaussian likelihood has no maximum here: the covariance is indefinite, or the "
-            "unpenalised edges predict a column exactly. Use a larger lam, or a ridge in refit."
-        )
-
-
-def _is_singular(covariance: Tensor) -> bool:
-    spectrum = torch.linalg.eigvalsh(covariance)
-    return bool(spectrum[0] <= 1e-13 * spectrum[-1])
