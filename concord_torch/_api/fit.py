@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import overload
 
 import torch
@@ -18,7 +18,7 @@ from .._engine.fitting.fingerprint import objective_facts
 from .._engine.fitting.fitter import Fitter
 from .._engine.fitting.influence import warn_of_one_row
 from .._engine.fitting.prepare import prepare
-from .._engine.options import FitKeywords, Options
+from .._engine.options import OPTIONS, FitKeywords
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._selection import automatic
@@ -106,7 +106,7 @@ def fit(
     arguments = locals()
     if torch.compiler.is_compiling():  # the solvers' control flow depends on the data
         return torch.compiler.disable(fit)(**arguments)
-    options = {field.name: arguments[field.name] for field in fields(Options)}
+    options = {name: arguments[name] for name in OPTIONS}
     fitter = prepare(X, covariance, n_samples, options)
     if lam is None or isinstance(lam, str):
         graphs = _fit_chosen_lam(fitter, lam, n_edges, init)
@@ -115,11 +115,8 @@ def fit(
     if fitter.dataset.is_batch:
         return graphs
     table = None if fitter.dataset.source_is_covariance else fitter.dataset.source
-    is_ranked, is_training = (
-        transform in ("rank", "robust"),
-        implicit.wants_gradient(fitter.dataset, lam),
-    )
-    if table is not None and not is_ranked and not is_training:
+    is_training = implicit.wants_gradient(fitter.dataset, lam)
+    if table is not None and not fitter.options.is_rank_based and not is_training:
         warn_of_one_row(table, graphs[0])
     return graphs[0]
 

@@ -24,7 +24,7 @@ from .._engine.fitting.dataset import Dataset
 from .._engine.fitting.fitter import Fitter
 from .._engine.fitting.prepare import dataset_of
 from .._engine.optimization.solution import Round, Settings
-from .._engine.options import JointKeywords, Options
+from .._engine.options import OPTIONS, JointKeywords, Options
 from .._engine.problem.forms import CovarianceForm, DataForm, Form
 from .._engine.solvers import joint
 from .._results.data_table import DataTable
@@ -85,7 +85,7 @@ def fit_joint(
     """
     settings = Options.of(options)
     for name in options.keys() - JointKeywords.__optional_keys__:
-        if getattr(settings, name) != getattr(Options, name):
+        if getattr(settings, name) != OPTIONS[name].default:
             raise ValueError(
                 f"{name}={getattr(settings, name)!r} is not supported with fit_joint; leave it out"
             )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -57,7 +56,7 @@ def refit(
         raise ValueError(
             f"the data must be one table with the graph's {graph.n_nodes} columns, in order"
         )
-    fitter = Fitter(read.dataset, replace(read.options, free=graph.edge_index.T))
+    fitter = Fitter(read.dataset, read.options.replace(free=graph.edge_index.T))
     with solving(fitter.form.device):
         problem = Problem(fitter.form, fitter.penalty(math.inf), ridge)
         solution = gaussian.solve(problem, None, Settings(fitter.tol, fitter.max_iter))

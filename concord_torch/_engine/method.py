@@ -48,12 +48,12 @@ class Method:
             self.check_supports(Feature.CONCAVE_PENALTY, self.quoted("penalty"), "solver", "loss")
         if not self.loss.accepts(self.solver):
             advice = _suggest("solver", SOLVERS, self.loss.accepts)
-            raise refusal(self.quoted("loss"), self.quoted("solver"), advice)
+            raise unsupported(self.quoted("loss"), self.quoted("solver"), advice)
 
     def check_supports(self, feature: Feature, asked: str, *kinds: str) -> None:
         if kind := self.lacking(feature, *kinds):
             advice = _suggest(kind, REGISTRIES[kind], lambda part: feature in part.supports)
-            raise refusal(asked, self.quoted(kind), advice)
+            raise unsupported(asked, self.quoted(kind), advice)
 
     def lacking(self, feature: Feature, *kinds: str) -> str | None:
         """The first of these kinds of part that does not support the feature."""
@@ -63,7 +63,7 @@ class Method:
         return f"{kind}={self.names[kind]!r}"
 
 
-def refusal(one: str, other: str, advice: str) -> ValueError:
+def unsupported(one: str, other: str, advice: str) -> ValueError:
     return ValueError(f"{one} is not supported with {other}; {advice}")
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -21,7 +19,7 @@ def rows_of(fitter: Fitter, purpose: str) -> Tensor:
 
 def fitter_of(whole: Fitter, rows: Tensor) -> Fitter:
     """The subset is standardised on its own. A column that is constant in it gets no warning."""
-    options = replace(whole.options, progress=False)
+    options = whole.options.replace(progress=False)
     return Fitter(dataset_of(Table(rows, whole.dataset.names), options), options)
 
 

@@ -1,11 +1,8 @@
 """What a type checker, and so an editor, sees of the public functions."""
 
-import dataclasses
 from pathlib import Path
 
 import pytest
-
-from concord_torch._engine.options import Keywords, Options
 
 FLAGS = ["--warn-unused-ignores", "--ignore-missing-imports", "--follow-imports=silent"]
 PROGRAM = """
@@ -27,12 +24,10 @@ def use(X: torch.Tensor, unknown: Any) -> None:
     # Each of these must be an error, since an unused ignore is one.
     ct.fit(X).edges_index  # type: ignore[attr-defined]
     ct.path(X, tol="small")  # type: ignore[arg-type]
+    ct.fit(X, solvr="cd")  # type: ignore[call-overload]
+    ct.fit_joint([X, X], 0.1, 0.1, loss="gaussian")  # type: ignore[call-arg]
     ct.fitt(X)  # type: ignore[attr-defined]
 """
-
-
-def test_the_typed_keywords_are_the_options():
-    assert set(Keywords.__annotations__) == {field.name for field in dataclasses.fields(Options)}
 
 
 @pytest.mark.slow

@@ -21,11 +21,6 @@ from . import distributed
 from .dataset import Dataset
 from .fitter import Fitter
 
-SHARED_OPTIONS = (
-    *("solver", "step", "tol", "max_iter", "standardize", "ridge"),
-    *("penalty", "gamma", "loss", "missing", "rows", "transform"),
-)
-
 
 @dataclass(frozen=True, eq=False)
 class _Summary:
@@ -44,7 +39,7 @@ def prepare(
         options = Options.of(keywords)
         source = read_source(X, covariance, n_samples, options.rows == "sharded")
         read = _formed(_transformed(source, options), options)
-        facts.update({name: getattr(options, name) for name in SHARED_OPTIONS})
+        facts.update(options.shared_by_ranks())
         facts.update(_describe(read), checkpoint=options.checkpoint is not None)
     if isinstance(read, _Summary):
         moments = read.moments.merged_across(group) if options.rows == "sharded" else read.moments
