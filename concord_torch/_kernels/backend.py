@@ -15,11 +15,11 @@ from .operands import Progress, Rows, Schedule, Shortlists, Task, Tile
 
 
 class Evaluation(NamedTuple):
-    """A point of a task. Vectors over variables list the diagonal, then the pairs."""
+    """A task evaluated at one Ω. Vectors over variables list the diagonal, then the pairs."""
 
     state: Tensor | None  # Ω times the basis, if it was formed
-    slope: Tensor  # by node: (Ω S)_ii, with the shift
-    energy: Tensor  # by node: (Ω S Ω)_ii, with the shift
+    diagonal_product: Tensor  # by node: (Ω S)_ii, with the shift
+    quadratic: Tensor  # by node: (Ω S Ω)_ii, with the shift
     gradient: Tensor  # by variable: G
     residual: Tensor  # by variable: the KKT residual
     objective: Tensor  # by variable: its share of the objective
@@ -29,7 +29,7 @@ class Backend(ABC):
     name: str
     is_compiled = True
     has_serial_sweep = False  # whether one edge at a time is a fast way to sweep
-    can_shuffle = False  # whether descend picks a random order itself, if given a seed
+    can_shuffle = False  # whether descend picks a random order itself, when given a seed
     can_screen = False  # whether descend picks its own working set from all pairs, if asked to
 
     @abstractmethod
@@ -50,8 +50,11 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def collect(self, tile: Tile, known: Pattern, shortlists: Shortlists) -> None:
-        """Offer the size of each entry outside ``known`` to both its nodes. Spoils the tile."""
+    def collect(self, tile: Tile, excluded: Pattern, shortlists: Shortlists) -> None:
+        """Insert each entry's size into its nodes' shortlists, unless it is ``excluded``.
+
+        The tile is overwritten.
+        """
 
     def shifted_product(self, task: Task, values: Tensor, state: Tensor) -> Tensor:
         """Ω (S + diag(shift)) at ``task.pattern.entries``."""
@@ -82,24 +85,26 @@ class Backend(ABC):
     def evaluate_from(
         self, task: Task, values: Tensor, product: Tensor, state: Tensor | None
     ) -> Evaluation:
-        """``product`` is as ``shifted_product`` gives it."""
+        """``product`` is the result of ``shifted_product``."""
         omega = Symmetric(task.pattern, values)
         diagonal, edges, nodes = omega.diagonal, omega.off_diagonal, task.pattern.nodes
-        energy = self.row_sums(task.pattern, product * omega.mirrored())
+        quadratic = self.row_sums(task.pattern, product * omega.mirrored())
         weight = rules.node_weights(diagonal, task.nodes, task.rules)
         halves = product[nodes:] * weight.index_select(0, task.pattern.entries[0][nodes:])
         on_edges = (halves[: len(edges)] + halves[len(edges) :]) / 2
-        slope = product[:nodes]
-        on_diagonal = rules.diagonal_gradient(diagonal, slope, energy, task.nodes, task.rules)
+        diagonal_product = product[:nodes]
+        on_diagonal = rules.diagonal_gradient(
+            diagonal, diagonal_product, quadratic, task.nodes, task.rules
+        )
         residual = [on_diagonal.abs(), rules.edge_residual(edges, on_edges, task.lam, task.rules)]
         objective = [
-            rules.node_objective(diagonal, energy, task.nodes, task.rules),
+            rules.node_objective(diagonal, quadratic, task.nodes, task.rules),
             2 * rules.penalty_value(edges.abs(), task.lam, task.rules),
         ]
         return Evaluation(
             state,
-            slope,
-            energy,
+            diagonal_product,
+            quadratic,
             torch.cat([on_diagonal, on_edges]),
             torch.cat(residual),
             torch.cat(objective).to(widest_dtype(values.device)),

@@ -43,8 +43,10 @@ class CudaBackend(SweepingBackend):
             listed = pattern.first, pattern.second, schedule.order, schedule.starts
             self._operators.sweep(*common, *listed)
 
-    def collect(self, tile: Tile, known: Pattern, shortlists: Shortlists) -> None:
-        self._operators.collect(tile.gradient, *shortlists, known.first, known.second, *tile[1:])
+    def collect(self, tile: Tile, excluded: Pattern, shortlists: Shortlists) -> None:
+        self._operators.collect(
+            tile.gradient, *shortlists, excluded.first, excluded.second, *tile[1:]
+        )
 
 
 def _slots(pattern: Pattern) -> tuple[Tensor, ...]:

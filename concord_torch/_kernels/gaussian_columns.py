@@ -14,7 +14,7 @@ from . import rules
 from .compiled import cpu
 from .operands import Rules
 
-WORK_PER_CALL = 500_000_000  # the kernel then comes back, so that Ctrl-C is seen
+WORK_PER_CALL = 500_000_000  # the kernel then returns, so that Ctrl-C is seen
 DUAL_COLUMNS_PER_CALL = 16
 MAX_PASSES = 100
 
@@ -29,7 +29,7 @@ class Matrices(NamedTuple):
 
 
 def sweep(matrices: Matrices, negligible: float) -> None:
-    """Columns whose KKT residual is at most ``negligible`` are passed over."""
+    """Columns whose KKT residual is at most ``negligible`` are skipped."""
     if cpu.library() is None:
         return plain_sweep(matrices, negligible)
     p = len(matrices.theta)
@@ -79,8 +79,8 @@ def _lasso(block: Tensor, gradient: Tensor, start: Tensor, lam: Tensor, tol: flo
     for _ in range(MAX_PASSES):
         largest = 0.0
         for k, curvature in enumerate(curvatures):
-            pull = curvature * values[k] - float(gradient[k])
-            new = math.copysign(max(abs(pull) - lams[k], 0), pull) / curvature
+            z = curvature * values[k] - float(gradient[k])
+            new = math.copysign(max(abs(z) - lams[k], 0), z) / curvature
             if new != values[k]:
                 gradient.add_(block[k], alpha=new - values[k])
                 largest, values[k] = max(largest, curvature * abs(new - values[k])), new

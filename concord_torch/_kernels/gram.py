@@ -12,7 +12,7 @@ from . import native_abi as abi
 from .compiled import cpu
 
 SMALLEST_P = 256
-WORK_PER_CALL = 10_000_000_000  # the kernel then comes back, so that Ctrl-C is seen
+WORK_PER_CALL = 10_000_000_000  # the kernel then returns, so that Ctrl-C is seen
 
 
 def gram(columns: Tensor) -> Tensor:

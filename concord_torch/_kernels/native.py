@@ -60,7 +60,7 @@ class NativeBackend(Backend):
         if not task.rules.is_concord_lasso:
             return super().evaluate_from(task, values, product, state)
         nodes, dtype = task.pattern.nodes, values.dtype
-        energy, by_variable = values.new_empty(nodes), values.new_empty(2, len(values))
+        quadratic, by_variable = values.new_empty(nodes), values.new_empty(2, len(values))
         objective = torch.empty_like(values, dtype=torch.float64)
         given = (abi.address(buffer, dtype) for buffer in (values, task.lam, task.table))
         abi.call(
@@ -68,12 +68,14 @@ class NativeBackend(Backend):
             abi.rows(task.rows),
             _edges(task.pattern),
             abi.Descent(*given, abi.Rules(*task.rules)),
-            *(abi.address(buffer, dtype) for buffer in (product, energy, by_variable)),
+            *(abi.address(buffer, dtype) for buffer in (product, quadratic, by_variable)),
             abi.address(objective, torch.float64),
         )
-        return Evaluation(state, product[:nodes], energy, by_variable[0], by_variable[1], objective)
+        return Evaluation(
+            state, product[:nodes], quadratic, by_variable[0], by_variable[1], objective
+        )
 
-    def collect(self, tile: Tile, known: Pattern, shortlists: Shortlists) -> None:
+    def collect(self, tile: Tile, excluded: Pattern, shortlists: Shortlists) -> None:
         dtype = tile.gradient.dtype
         described = abi.Tile(
             abi.address(tile.gradient, dtype),
@@ -84,7 +86,7 @@ class NativeBackend(Backend):
             shortlists.scores.shape[1],
             dtype == torch.float64,
         )
-        abi.call("collect", described, _edges(known))
+        abi.call("collect", described, _edges(excluded))
 
 
 def _edges(pattern: Pattern) -> abi.Edges:

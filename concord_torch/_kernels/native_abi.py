@@ -55,7 +55,7 @@ class Tile(ctypes.Structure):
 
 class Fused(ctypes.Structure):
     _fields_ = [
-        *[(name, c_void_p) for name in ("trail", "lam", "curvature", "shift")],
+        *[(name, c_void_p) for name in ("iterates", "lam", "curvature", "shift")],
         ("fuse", c_double),
         *[(name, c_int64) for name in ("sweeps", "block_bytes")],
     ]

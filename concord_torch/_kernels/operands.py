@@ -54,7 +54,7 @@ class Nodes(NamedTuple):
     curvature: Tensor  # s_ii + shift
     shift: Tensor
     weight: Tensor
-    anchor: Tensor  # where Newton's model expands -log w_ii
+    expansion_point: Tensor  # of Newton's quadratic model of -log w_ii
 
     def at(self, index: Tensor) -> Nodes:
         return Nodes(*(field[index] for field in self))
@@ -69,8 +69,8 @@ class Task:
     lam: Tensor
     nodes: Nodes
     rules: Rules
-    may_screen: bool = False  # it is all the pairs of S, and a kernel may sweep just some of them
-    seed: int | None = None  # with one, a kernel may sweep in an order of its own
+    may_screen: bool = False  # the pattern is complete, and a kernel may pick a working set
+    seed: int | None = None  # if given, a kernel may sweep in a random order
 
     @cached_property
     def table(self) -> Tensor:
@@ -94,7 +94,7 @@ class Progress(NamedTuple):
 
 
 class Shortlists(NamedTuple):
-    """Each node's best partners, by falling score. Empty places hold the floor and partner -1."""
+    """Each node's best partners, by falling score. Empty entries hold the floor and partner -1."""
 
     scores: Tensor
     partners: Tensor

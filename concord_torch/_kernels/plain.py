@@ -47,25 +47,29 @@ class PlainBackend(SweepingBackend):
             curvature = (at_i.weight * at_j.curvature + at_j.weight * at_i.curvature) / 2
             new = rules.edge_update(old, gradient, curvature, task.lam[edges], task.rules)
             omega.off_diagonal[edges] = new
-            push(task.rows, state, i, j, new - old)
+            update_state(task.rows, state, i, j, new - old)
         self._update_diagonal(task, omega, state)
 
     def _update_diagonal(self, task: Task, omega: Symmetric, state: Tensor) -> None:
         every = task.pattern.entries[0][: task.pattern.nodes]
-        slope = self.sample(task.rows, state, every, every) + task.nodes.shift * omega.diagonal
-        energy = slope
+        diagonal_product = (
+            self.sample(task.rows, state, every, every) + task.nodes.shift * omega.diagonal
+        )
+        quadratic = diagonal_product
         if task.rules.diagonal == DiagonalKind.SYMLASSO:  # the only rule that reads it
             product = self.shifted_product(task, omega.values, state)
-            energy = self.row_sums(task.pattern, product * omega.mirrored())
-        new = rules.diagonal_update(omega.diagonal, slope, energy, task.nodes, task.rules)
+            quadratic = self.row_sums(task.pattern, product * omega.mirrored())
+        new = rules.diagonal_update(
+            omega.diagonal, diagonal_product, quadratic, task.nodes, task.rules
+        )
         state.addcmul_((new - omega.diagonal)[:, None], task.rows.basis)
         omega.diagonal.copy_(new)
 
-    def collect(self, tile: Tile, known: Pattern, shortlists: Shortlists) -> None:
+    def collect(self, tile: Tile, excluded: Pattern, shortlists: Shortlists) -> None:
         sizes = tile.gradient.abs_()
-        problem = known.first // tile.p
-        r = known.first % tile.p - tile.row_start
-        c = known.second % tile.p - tile.column_start
+        problem = excluded.first // tile.p
+        r = excluded.first % tile.p - tile.row_start
+        c = excluded.second % tile.p - tile.column_start
         inside = (r >= 0) & (r < sizes.shape[1]) & (c >= 0) & (c < sizes.shape[2])
         problem, r, c = problem[inside], r[inside], c[inside]
         sizes[problem, r, c] = 0
@@ -73,8 +77,8 @@ class PlainBackend(SweepingBackend):
             sizes[problem, c, r] = 0
             sizes.diagonal(dim1=1, dim2=2).zero_()
         else:
-            _offer_rows(Tile(sizes.mT, tile.column_start, tile.row_start, tile.p), shortlists)
-        _offer_rows(tile, shortlists)
+            _scan_rows(Tile(sizes.mT, tile.column_start, tile.row_start, tile.p), shortlists)
+        _scan_rows(tile, shortlists)
 
 
 def classes_of(schedule: Schedule) -> list[Tensor]:
@@ -85,7 +89,7 @@ def classes_of(schedule: Schedule) -> list[Tensor]:
     return list(order.split(sizes.view(-1, schedule.classes).sum(dim=0).tolist()))
 
 
-def push(rows: Rows, state: Tensor, i: Tensor, j: Tensor, change: Tensor) -> None:
+def update_state(rows: Rows, state: Tensor, i: Tensor, j: Tensor, change: Tensor) -> None:
     """Bring Ω times the basis up to date after a change to one class of edges."""
     state.index_add_(0, i, change[:, None] * rows.basis[j])
     state.index_add_(0, j, change[:, None] * rows.basis[i])
@@ -111,15 +115,17 @@ def _chunk(rows: Rows) -> int:
     return max(1, GATHERED_ENTRIES // rows.basis.shape[1])
 
 
-def _offer_rows(tile: Tile, shortlists: Shortlists) -> None:
+def _scan_rows(tile: Tile, shortlists: Shortlists) -> None:
     problems, height, width = tile.gradient.shape
     length = shortlists.scores.shape[1]
     scores, partners = (
         table.view(problems, tile.p, length)[:, tile.row_start : tile.row_start + height]
         for table in shortlists
     )
-    best, place = tile.gradient.topk(min(length, width), dim=2)
-    place += torch.arange(problems, device=place.device)[:, None, None] * tile.p + tile.column_start
-    merged = keep_best(torch.cat([scores, best], 2), torch.cat([partners, place], 2), length)
+    best, column = tile.gradient.topk(min(length, width), dim=2)
+    column += (
+        torch.arange(problems, device=column.device)[:, None, None] * tile.p + tile.column_start
+    )
+    merged = keep_best(torch.cat([scores, best], 2), torch.cat([partners, column], 2), length)
     scores.copy_(merged.scores)
     partners.copy_(merged.partners)

@@ -14,11 +14,11 @@ from . import native_abi as abi
 from .operands import Rows
 
 BLOCK_ENTRIES = 1 << 22
-WORK_PER_CALL = 2e10  # the kernel then comes back, so that Ctrl-C is seen
+WORK_PER_CALL = 2e10  # the kernel then returns, so that Ctrl-C is seen
 
 
 def inflation(dtype: torch.dtype) -> float:
-    """A touch of ridge keeps duplicated columns from giving a variance of zero."""
+    """A tiny ridge keeps duplicated columns from giving a variance of zero."""
     return 1 + max(100 * torch.finfo(dtype).eps, 1e-9)
 
 
@@ -27,8 +27,8 @@ def compiled_variances(rows: Rows, pattern: Pattern, nodes: Tensor, degree: Tens
     variances = torch.empty_like(nodes, dtype=torch.float64)
     largest, width = int(degree.max()) + 1, 0 if rows.is_covariance else rows.basis.shape[1]
     chunk = max(64, int(WORK_PER_CALL / (largest**2 * (largest + 3 * width))))
-    for some, out in zip(nodes.split(chunk), variances.split(chunk)):
-        operands = abi.address(some), c_int64(len(some)), c_double(inflation(rows.basis.dtype))
+    for part, out in zip(nodes.split(chunk), variances.split(chunk)):
+        operands = abi.address(part), c_int64(len(part)), c_double(inflation(rows.basis.dtype))
         edges = abi.edges(pattern.first, pattern.second)
         abi.call("refit", abi.rows(rows), edges, *operands, abi.address(out, torch.float64))
     return variances
@@ -46,12 +46,12 @@ def plain_variances(
     neighbours, starts = column[row != column], degree.cumsum(0) - degree
     for size in degree[nodes].unique().tolist():
         chunk = max(1, BLOCK_ENTRIES // ((size + 1) * max(size, rows.basis.shape[1])))
-        for places in (degree[nodes] == size).nonzero()[:, 0].split(chunk):
-            own = nodes[places, None]
-            around = neighbours[starts[own] + torch.arange(size, device=nodes.device)]
-            blocks = blocks_of(torch.cat([around, own], dim=1)).to(variances.dtype)
+        for indices in (degree[nodes] == size).nonzero()[:, 0].split(chunk):
+            own = nodes[indices, None]
+            regressors = neighbours[starts[own] + torch.arange(size, device=nodes.device)]
+            blocks = blocks_of(torch.cat([regressors, own], dim=1)).to(variances.dtype)
             blocks.diagonal(dim1=1, dim2=2).mul_(inflation(rows.basis.dtype))
             # The last pivot of a Cholesky factor is the last variable's residual deviation.
             factor, failure = torch.linalg.cholesky_ex(blocks)
-            variances[places] = torch.where(failure == 0, factor[:, -1, -1].square(), 0)
+            variances[indices] = torch.where(failure == 0, factor[:, -1, -1].square(), 0)
     return variances

@@ -1,4 +1,4 @@
-"""csrc_cpu/inference/regressions.h. Its plain twin is in _inference/evidence.py."""
+"""Calls csrc_cpu/inference/regressions.h. _inference has the same in plain torch."""
 
 from __future__ import annotations
 

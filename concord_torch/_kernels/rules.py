@@ -30,26 +30,26 @@ def penalty_slope(size: Tensor, lam: Tensor, rules: Rules) -> Tensor:
     return torch.minimum(lam, (rules.gamma * lam - size).clamp(min=0) / (rules.gamma - 1))
 
 
-def threshold(pull: Tensor, curvature: Tensor, lam: Tensor, rules: Rules) -> Tensor:
-    """The global minimiser of ``curvature / 2 * x**2 - pull * x + penalty(|x|)``."""
-    size = pull.abs()
+def threshold(z: Tensor, curvature: Tensor, lam: Tensor, rules: Rules) -> Tensor:
+    """The global minimiser of ``curvature / 2 * x**2 - z * x + penalty(|x|)``."""
+    size = z.abs()
     excess = (size - lam).clamp(min=0)
     if rules.penalty == PenaltyKind.L1:
-        return torch.copysign(excess / curvature, pull)
+        return torch.copysign(excess / curvature, z)
     gamma, unbiased = rules.gamma, size / curvature
     if rules.penalty == PenaltyKind.MCP:
         is_convex = curvature * gamma > 1
-        gradual = torch.minimum(excess / (curvature - 1 / gamma), unbiased)
-        abrupt = unbiased * (size > lam * (curvature * gamma).sqrt())
+        if_convex = torch.minimum(excess / (curvature - 1 / gamma), unbiased)
+        if_concave = unbiased * (size > lam * (curvature * gamma).sqrt())
     else:
-        soft, bend = excess / curvature, 1 / (gamma - 1)
-        is_convex = curvature > bend
-        middle = torch.minimum((size - gamma * lam * bend) / (curvature - bend), unbiased)
-        gradual = torch.where(soft <= lam, soft, middle)
+        soft, concavity = excess / curvature, 1 / (gamma - 1)
+        is_convex = curvature > concavity
+        middle = torch.minimum((size - gamma * lam * concavity) / (curvature - concavity), unbiased)
+        if_convex = torch.where(soft <= lam, soft, middle)
         ends = torch.stack([torch.minimum(soft, lam), torch.maximum(unbiased, gamma * lam)])
         cost = (curvature * ends / 2 - size) * ends + penalty_value(ends, lam, rules)
-        abrupt = torch.where(cost[1] < cost[0], ends[1], ends[0])
-    return torch.copysign(torch.where(is_convex, gradual, abrupt), pull)
+        if_concave = torch.where(cost[1] < cost[0], ends[1], ends[0])
+    return torch.copysign(torch.where(is_convex, if_convex, if_concave), z)
 
 
 def edge_update(
@@ -66,47 +66,48 @@ def edge_residual(value: Tensor, gradient: Tensor, lam: Tensor, rules: Rules) ->
 
 
 def diagonal_gradient(
-    value: Tensor, slope: Tensor, energy: Tensor, nodes: Nodes, rules: Rules
+    value: Tensor, product: Tensor, quadratic: Tensor, nodes: Nodes, rules: Rules
 ) -> Tensor:
-    """``slope`` is (Ω S)_ii and ``energy`` is (Ω S Ω)_ii, both with the shift."""
+    """``product`` is (Ω S)_ii and ``quadratic`` is (Ω S Ω)_ii, both with the shift."""
     if rules.diagonal == DiagonalKind.CONCORD:
-        return slope - 1 / value
+        return product - 1 / value
     if rules.diagonal == DiagonalKind.NEWTON:
-        return slope + (value / nodes.anchor - 2) / nodes.anchor
+        return product + (value / nodes.expansion_point - 2) / nodes.expansion_point
     if rules.diagonal == DiagonalKind.SYMLASSO:
-        return (slope - (1 + energy / value) / 2) / value
+        return (product - (1 + quadratic / value) / 2) / value
     return torch.zeros_like(value)
 
 
 def log_barrier_root(rest: Tensor, curvature: Tensor) -> Tensor:
+    """The minimiser of ``curvature / 2 * x**2 + rest * x - log(x)``."""
     root = (rest.square() + 4 * curvature).sqrt()
     return torch.where(rest > 0, 2 / (root + rest), (root - rest) / (2 * curvature))
 
 
 def diagonal_update(
-    value: Tensor, slope: Tensor, energy: Tensor, nodes: Nodes, rules: Rules
+    value: Tensor, product: Tensor, quadratic: Tensor, nodes: Nodes, rules: Rules
 ) -> Tensor:
     s = nodes.curvature
-    rest = slope - s * value
+    rest = product - s * value
     if rules.diagonal == DiagonalKind.CONCORD:
         return log_barrier_root(rest, s)
     if rules.diagonal == DiagonalKind.NEWTON:
-        return (2 / nodes.anchor - rest) / (s + nodes.anchor.pow(-2))
+        return (2 / nodes.expansion_point - rest) / (s + nodes.expansion_point.pow(-2))
     if rules.diagonal == DiagonalKind.SYMLASSO:
-        others = (energy - value * (slope + rest)).clamp(min=0)
+        others = (quadratic - value * (product + rest)).clamp(min=0)
         return (1 + (1 + 4 * s * others).sqrt()) / (2 * s)
     return value
 
 
-def node_objective(value: Tensor, energy: Tensor, nodes: Nodes, rules: Rules) -> Tensor:
+def node_objective(value: Tensor, quadratic: Tensor, nodes: Nodes, rules: Rules) -> Tensor:
     if rules.diagonal == DiagonalKind.CONCORD:
-        return energy / 2 - value.log()
+        return quadratic / 2 - value.log()
     if rules.diagonal == DiagonalKind.SYMLASSO:
-        return (energy / value - value.log()) / 2
+        return (quadratic / value - value.log()) / 2
     if rules.diagonal == DiagonalKind.FROZEN:
-        return nodes.weight * energy / 2
-    ratio = value / nodes.anchor
-    return energy / 2 + ratio * (ratio / 2 - 2)
+        return nodes.weight * quadratic / 2
+    ratio = value / nodes.expansion_point
+    return quadratic / 2 + ratio * (ratio / 2 - 2)
 
 
 def node_weights(diagonal: Tensor, nodes: Nodes, rules: Rules) -> Tensor:

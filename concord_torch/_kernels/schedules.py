@@ -33,7 +33,7 @@ def cyclic_schedule(pattern: Pattern, p: int) -> Schedule:
 def circle_colours(first: Tensor, second: Tensor, p: int) -> Tensor:
     """The round in which each pair meets in a round robin: p - 1 rounds if p is even, else p."""
     rounds = p if p % 2 else p - 1
-    # For even p the last node sits at the centre, and meets whoever would otherwise rest.
+    # For even p the last node sits at the centre, and meets the otherwise unpaired node.
     return torch.where(second == rounds, 2 * first, first + second) % rounds
 
 

@@ -9,11 +9,11 @@ from .._base.sparse import Symmetric
 from . import native_abi as abi
 from .operands import Rows, Shortlists
 
-WORK_PER_CALL = 1 << 30  # the kernel then comes back, so that Ctrl-C is seen
+WORK_PER_CALL = 1 << 30  # the kernel then returns, so that Ctrl-C is seen
 
 
 def entries(rows: Rows, omega: Symmetric) -> Tensor:
-    """At ``omega.pattern.entries``."""
+    """The entries of Ω S at ``omega.pattern.entries``."""
     at = abi.edges(*omega.pattern.entries)
     out = omega.values.new_empty(at.count)
     abi.call("sample_directly", *_operands(rows, omega), at, abi.address(out, out.dtype))
@@ -21,7 +21,7 @@ def entries(rows: Rows, omega: Symmetric) -> Tensor:
 
 
 def collect(rows: Rows, omega: Symmetric, shortlists: Shortlists) -> None:
-    """Offers twice |G_ij| of the pairs outside Ω's pattern, to at least one of their nodes."""
+    """Shortlists twice |G_ij| of each pair outside Ω's pattern, for at least one of its nodes."""
     (scores, partners), p = shortlists, rows.p
     lists = abi.address(scores, rows.basis.dtype), abi.address(partners)
     stride = max(1, WORK_PER_CALL // (p + 2 * len(omega.pattern)))

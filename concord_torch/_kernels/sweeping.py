@@ -27,30 +27,32 @@ class SweepingBackend(Backend):
         point, sweeps = self.evaluate(task, values), 0
         while True:
             assert point.state is not None
-            trail = [values]
+            iterates = [values]
             for _ in range(min(ANDERSON_DEPTH, max_sweeps - sweeps)):
-                trail.append(trail[-1].clone())
-                self.sweep(task, trail[-1], point.state, schedule)
-            values, sweeps = trail[-1], sweeps + len(trail) - 1
+                iterates.append(iterates[-1].clone())
+                self.sweep(task, iterates[-1], point.state, schedule)
+            values, sweeps = iterates[-1], sweeps + len(iterates) - 1
             point = self.evaluate(task, values, point.state)
             residual = float(point.residual.max())
             if not tol < residual < float("inf") or sweeps >= max_sweeps:
                 return Progress(values, sweeps, residual)
-            guess = extrapolate(torch.stack(trail), task.pattern.nodes)
-            at_guess = self.evaluate(task, guess)
-            if (at_guess.objective - point.objective).sum() <= 0:
-                values, point = guess, at_guess
+            extrapolated = extrapolate(torch.stack(iterates), task.pattern.nodes)
+            evaluation = self.evaluate(task, extrapolated)
+            if (evaluation.objective - point.objective).sum() <= 0:
+                values, point = extrapolated, evaluation
 
 
-def extrapolate(trail: Tensor, unpenalised: int) -> Tensor:
-    """Anderson's mix of the rows of ``trail``. The caller keeps it only if the objective falls."""
-    steps = trail.diff(dim=0).to(widest_dtype(trail.device))
+def extrapolate(iterates: Tensor, unpenalised: int) -> Tensor:
+    """Anderson extrapolation of the rows. The caller keeps it only if the objective falls."""
+    steps = iterates.diff(dim=0).to(widest_dtype(iterates.device))
     gram = steps @ steps.T
     gram.diagonal().mul_(1 + 1e-10)
-    mix = torch.linalg.solve_ex(gram, gram.new_ones(len(gram))).result
+    weights = torch.linalg.solve_ex(gram, gram.new_ones(len(gram))).result
     # Not cumsum, which torch 2.5 refuses for floats on CUDA when asked to be deterministic.
-    earlier = (mix / mix.sum()).expand(len(mix) - 1, -1).tril().sum(dim=1)
-    guess = (trail[-1] - earlier @ steps[1:]).to(trail.dtype)
+    earlier = (weights / weights.sum()).expand(len(weights) - 1, -1).tril().sum(dim=1)
+    extrapolated = (iterates[-1] - earlier @ steps[1:]).to(iterates.dtype)
     # The model behind the extrapolation holds only while no edge changes its sign.
-    guess[unpenalised:].masked_fill_(guess[unpenalised:] * trail[-1, unpenalised:] <= 0, 0)
-    return guess
+    extrapolated[unpenalised:].masked_fill_(
+        extrapolated[unpenalised:] * iterates[-1, unpenalised:] <= 0, 0
+    )
+    return extrapolated

@@ -69,12 +69,12 @@ def finish(child):
 def test_ranks_that_start_together_after_a_killed_build_share_one_build(tmp_path, found):
     if found.source == "pip" and not shutil.which("nvcc"):
         pytest.skip("pip's toolkit is the only one here, and it has a test of its own")
-    with start(tmp_path, "-c", WITHOUT_PIP + CHECK) as doomed:
+    with start(tmp_path, "-c", WITHOUT_PIP + CHECK) as killed:
         while not list(tmp_path.glob("**/build.ninja")):
-            assert doomed.poll() is None, doomed.stdout.read()
+            assert killed.poll() is None, killed.stdout.read()
             time.sleep(0.1)
-        subprocess.run(["pkill", "-KILL", "-s", str(doomed.pid)], check=True)
-    assert doomed.returncode == -signal.SIGKILL
+        subprocess.run(["pkill", "-KILL", "-s", str(killed.pid)], check=True)
+    assert killed.returncode == -signal.SIGKILL
     assert list(tmp_path.glob("**/lock"))  # torch's own, which would block the next build
     outputs = list(map(finish, [start(tmp_path, "-c", WITHOUT_PIP + CHECK) for _ in range(2)]))
     assert sorted(output.count("building the CUDA kernels") for output in outputs) == [0, 1]
@@ -104,7 +104,7 @@ def test_pips_toolkit_is_all_that_it_needs(tmp_path, found):
 
 
 @pytest.mark.slow
-def test_a_failure_shows_the_compilers_complaint(tmp_path, found):
+def test_a_failure_shows_the_compilers_error(tmp_path, found):
     output = finish(start(tmp_path, "-c", FALL_BACK, NVCC_APPEND_FLAGS="--no-such-flag"))
     assert "Unknown option '--no-such-flag'" in output and str(found.root) in output
 

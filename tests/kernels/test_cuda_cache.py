@@ -1,4 +1,4 @@
-"""The cache follows CUDA's rules of compatibility. The GPUs and the builds here are pretended."""
+"""The cache follows CUDA's rules of compatibility. The GPUs and the builds here are mocked."""
 
 import pytest
 import torch
@@ -8,14 +8,14 @@ from concord_torch._kernels.compiled import cuda_build
 
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
-    def pretend(gpus, listed=""):
+    def configure(gpus, listed=""):
         monkeypatch.setenv("TORCH_EXTENSIONS_DIR", str(tmp_path))
         monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", listed)
         monkeypatch.setattr(torch.cuda, "device_count", lambda: len(gpus))
         monkeypatch.setattr(torch.cuda, "get_device_capability", gpus.__getitem__)
         monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_120", "compute_120"])
 
-    return pretend
+    return configure
 
 
 @pytest.mark.parametrize("is_listed", [False, True])

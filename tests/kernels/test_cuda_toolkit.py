@@ -43,7 +43,7 @@ def test_the_order_of_the_search(tmp_path, monkeypatch, capsys):
     assert f"{tmp_path / 'home'} (CUDA 13.0, from CUDA_HOME)" in capsys.readouterr().out
 
 
-def test_a_toolkit_of_another_major_version_is_passed_over(tmp_path, monkeypatch):
+def test_a_toolkit_of_another_major_version_is_skipped(tmp_path, monkeypatch):
     monkeypatch.setattr(toolkit, "_pips_nvcc", lambda: str(fake_toolkit(tmp_path / "pip")))
     with pytest.raises(toolkit.BuildError, match="does not match.*Install the CUDA 12.4 toolkit"):
         toolkit.find("12.4")
@@ -69,10 +69,10 @@ def test_no_toolkit(tmp_path, monkeypatch):
         'sweep.cuh(7): error: identifier "x" is undefined',
     ],
 )
-def test_the_decisive_line(line):
+def test_the_first_error_is_quoted(line):
     log = (
         "Error building extension 'x': [1/2] nvcc -Werror -c library.cu\nFAILED: x.so\n"
         f"c++ library.cuda.o -lcudart\n{line}\ncollect2: error: ld returned 1 exit status\n"
         "ninja: build stopped: subcommand failed."
     )
-    assert cuda_build.decisive_line(log) == line
+    assert cuda_build.first_error(log) == line

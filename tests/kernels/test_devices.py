@@ -22,7 +22,7 @@ from concord_torch._kernels.plain import PlainBackend
 X = correlated(40, 12)
 LAM = torch.full((12, 12), 0.3, dtype=X.dtype)
 MASK = torch.eye(12).bool().flip(0)
-HOLED = X.masked_fill(X > 4, torch.nan)
+INCOMPLETE = X.masked_fill(X > 4, torch.nan)
 
 
 def backward(make_loss):
@@ -47,7 +47,7 @@ USES = {
     "scad": lambda: ct.fit(X, 0.3, penalty="scad").omega,
     "symlasso": lambda: ct.fit(X, 0.3, loss="symlasso").omega,
     "space": lambda: ct.fit(X, 0.6, loss="space").omega,
-    "impute": lambda: ct.fit(HOLED, 0.3, missing="impute").omega,
+    "impute": lambda: ct.fit(INCOMPLETE, 0.3, missing="impute").omega,
     "joint": lambda: ct.fit_joint(X.split(20), 0.3, 0.1)[0].omega,
     "sparsenet": lambda: ct.sparsenet(X[:, 1:], X[:, 0], [0.3], [3]).coef,
     "gradient": lambda: backward(lambda z: ct.fit(z, 0.3).edge_weight.sum()),
@@ -74,7 +74,9 @@ def test_the_gaussian_loss_makes_no_stray_tensors():
 
 
 @pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
-@pytest.mark.parametrize("rows", [X, HOLED, X[:, :2]], ids=["few rows", "gaps", "many rows"])
+@pytest.mark.parametrize(
+    "rows", [X, INCOMPLETE, X[:, :2]], ids=["few rows", "missing values", "many rows"]
+)
 def test_infer_makes_no_stray_tensors(rows, use_backend):
     use_backend(PlainBackend())
     with torch.device("meta"):
@@ -126,7 +128,7 @@ def test_nothing_makes_float64_where_there_is_none(use, use_backend, monkeypatch
     use_backend(PlainBackend())
     monkeypatch.setattr(regression, "backend_for", lambda device: PlainBackend())
     monkeypatch.setattr(precision, "WITHOUT_FLOAT64", {"cpu"})
-    for name in "X", "LAM", "HOLED":
+    for name in "X", "LAM", "INCOMPLETE":
         monkeypatch.setitem(globals(), name, globals()[name].float())
     with Operations() as seen:
         USES[use]()

@@ -54,7 +54,7 @@ def test_a_sweep_does_not_wait_for_the_gpu(kernels):
     assert not torch.equal(values, before)
 
 
-def test_the_schema_tells_the_truth(kernels):
+def test_the_operator_matches_its_schema(kernels):
     task, _ = make_task("odd p", False, device="cuda")
     basis, (row, column) = task.rows.basis, task.pattern.entries
     arguments = basis, basis.clone(), row, column, basis.new_empty(len(row))

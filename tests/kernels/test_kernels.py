@@ -94,13 +94,13 @@ def test_both_colourings_agree_beyond_one_machine_word():
 @pytest.mark.parametrize("kind", list(PenaltyKind))
 def test_thresholds_find_the_global_minimum(kind, curvature):
     shape, lam = Rules(kind, gamma=3.0), torch.tensor(0.5, dtype=torch.float64)
-    pull = torch.linspace(-2, 2, 81, dtype=torch.float64)[:, None]
+    z = torch.linspace(-2, 2, 81, dtype=torch.float64)[:, None]
     grid = torch.linspace(-11, 11, 22001, dtype=torch.float64)
 
     def cost(x):
-        return curvature / 2 * x**2 - pull * x + rules.penalty_value(x.abs(), lam, shape)
+        return curvature / 2 * x**2 - z * x + rules.penalty_value(x.abs(), lam, shape)
 
-    found = rules.threshold(pull, torch.full_like(pull, curvature), lam, shape)
+    found = rules.threshold(z, torch.full_like(z, curvature), lam, shape)
     assert (cost(found) <= cost(grid).amin(dim=1, keepdim=True) + 1e-12).all()
 
 

@@ -83,14 +83,14 @@ def assert_collects_the_worst(backend, dtype, device="cpu"):
     generator = torch.Generator().manual_seed(0)
     matrix = torch.randn(problems, p, p, generator=generator, dtype=dtype)
     matrix = matrix + matrix.mT
-    known = make_pattern(problems, p, "random", generator)
-    omega = Symmetric(known, torch.ones(known.nodes + len(known))).to(device)
+    excluded = make_pattern(problems, p, "random", generator)
+    omega = Symmetric(excluded, torch.ones(excluded.nodes + len(excluded))).to(device)
     scores = torch.full((problems * p, length), floor, dtype=dtype, device=device)
     shortlists = Shortlists(scores, torch.full_like(scores, -1, dtype=torch.int64))
     for top, bottom, left, right in ((0, 8, 8, p), (8, p, 8, p), (0, 8, 0, 8)):
         piece = matrix[:, top:bottom, left:right].clone().to(device)
         backend.collect(Tile(piece, top, left, p), omega.pattern, shortlists)
-    sizes = torch.block_diag(*matrix).abs() * (known.coo(omega.values.cpu()).to_dense() == 0)
+    sizes = torch.block_diag(*matrix).abs() * (excluded.coo(omega.values.cpu()).to_dense() == 0)
     best, partners = sizes.topk(length, dim=1)
     assert torch.equal(shortlists.scores.cpu(), best.clamp(min=floor))
     assert torch.equal(shortlists.partners.cpu(), partners.masked_fill(best < floor, -1))

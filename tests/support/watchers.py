@@ -1,4 +1,4 @@
-"""Looks over the shoulder of every torch operation."""
+"""Modes that record every torch operation."""
 
 import torch
 from torch.overrides import TorchFunctionMode

@@ -137,13 +137,13 @@ def _by_the_primal(
         rounding = torch.finfo(lam.dtype).eps * (inverse.square() @ point.theta.diagonal()).max()
         if check.kkt < max(1e-10, 100 * float(rounding)) and stall.update(check.kkt, False):
             return point.theta
-        trail = [point.theta]
+        iterates = [point.theta]
         for _ in range(min(ANDERSON_DEPTH, settings.max_iter - n_iter)):
-            trail.append(trail[-1].clone())
-            matrices = gaussian_columns.Matrices(covariance, lam, trail[-1], inverse)
+            iterates.append(iterates[-1].clone())
+            matrices = gaussian_columns.Matrices(covariance, lam, iterates[-1], inverse)
             gaussian_columns.sweep(matrices, settings.tol / 20)
-        n_iter += len(trail) - 1
-        point = _best_ahead(covariance, lam, trail)
+        n_iter += len(iterates) - 1
+        point = _best_ahead(covariance, lam, iterates)
         component.check_not_diverging(point, settings.tol)
 
 
@@ -177,17 +177,17 @@ def _safe_start(covariance: Tensor, lam: Tensor, start: Tensor | None) -> _Point
     return empty
 
 
-def _best_ahead(covariance: Tensor, lam: Tensor, trail: list[Tensor]) -> _Point:
-    """The last iterate, or an extrapolation from the trail if that is better."""
-    best = _at(covariance, lam, trail[-1])
+def _best_ahead(covariance: Tensor, lam: Tensor, iterates: list[Tensor]) -> _Point:
+    """The last iterate, or an extrapolation from the iterates if that is better."""
+    best = _at(covariance, lam, iterates[-1])
     pattern = Symmetric.from_dense(best.theta).pattern
-    steps = torch.stack([Symmetric.from_dense(theta, pattern).values for theta in trail])
+    steps = torch.stack([Symmetric.from_dense(theta, pattern).values for theta in iterates])
     guess = Symmetric(pattern, extrapolate(steps, pattern.nodes)).dense()
     if (mixed := _at(covariance, lam, guess)).objective <= best.objective:
         return mixed
     # Far from the optimum the sweeps crawl at a steady pace, so go on in doubling strides.
     for doublings in range(30):
-        ahead = best.theta + 2**doublings * (trail[-1] - trail[0])
+        ahead = best.theta + 2**doublings * (iterates[-1] - iterates[0])
         point = _at(covariance, lam, ahead * (ahead * best.theta > 0))
         if not point.objective < best.objective:
             break

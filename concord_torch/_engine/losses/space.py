@@ -36,8 +36,10 @@ def solve(
         )
         solution = working_set.solve(lasso, negated, inner, lasso_settings)
         negated, last = solution.omega, solution.rounds[-1]
-        energy = form.backend.evaluate(lasso.restricted_to(negated.pattern), negated.values).energy
-        change = (1 - energy).abs().view(form.problems, form.p).amax(dim=1).tolist()
+        quadratic = form.backend.evaluate(
+            lasso.restricted_to(negated.pattern), negated.values
+        ).quadratic
+        change = (1 - quadratic).abs().view(form.problems, form.p).amax(dim=1).tolist()
         logs = diagonal.log().view(form.problems, form.p).sum(dim=1).tolist()
         objective = [value - log / 2 for value, log in zip(last.objective, logs)]
         rounds.append(
@@ -45,7 +47,7 @@ def solve(
         )
         omega = negated.scaled(root)
         settings.observe(omega, rounds)
-        following = diagonal / energy
+        following = diagonal / quadratic
         has_blown_up = not ((following > 0) & (following < 1 / torch.finfo(form.dtype).eps)).all()
         if max(rounds[-1].kkt) <= settings.tol or len(rounds) >= settings.max_iter or has_blown_up:
             return Solution(omega, rounds, diagonal)

@@ -64,7 +64,7 @@ def check_not_singular(problem: Problem) -> None:
 def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, tol: float) -> None:
     # (Ω S Ω)_ii is negative only if S is indefinite, and Q then falls for ever along that ray.
     scale = omega.diagonal.square() * problem.nodes.curvature
-    if not (point.energy > -1e-3 * scale).all() or not point.residual.isfinite().all():
+    if not (point.quadratic > -1e-3 * scale).all() or not point.residual.isfinite().all():
         raise NoMinimumError(
             "the fit diverges, because the covariance is not positive semidefinite. Repair it "
             "(clip its negative eigenvalues), or pass a ridge larger than the most negative one."

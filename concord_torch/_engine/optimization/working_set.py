@@ -94,7 +94,9 @@ def _reach(problem: Problem, settings: Settings) -> float:
 def _scan(problem: Problem, omega: Symmetric, point: Evaluation, settings: Settings) -> Findings:
     form = problem.form
     if settings.is_confined or not settings.working_set:
-        return Findings(Pattern.empty(form.nodes, form.device), point.slope.new_zeros(1), 0)
+        return Findings(
+            Pattern.empty(form.nodes, form.device), point.diagonal_product.new_zeros(1), 0
+        )
     # Longer shortlists for denser graphs, so that the number of scans grows only as a logarithm.
     length = min(max(SHORTLIST, len(omega.pattern) // form.nodes), 256)
     return settings.scanner.scan(
@@ -128,12 +130,14 @@ def precision_diagonal(problem: Problem, omega: Symmetric, point: Evaluation) ->
     """One over each variable's residual variance. CONCORD's own diagonal is on another scale."""
     if problem.diagonal != DiagonalKind.CONCORD:
         return omega.diagonal
-    energy = point.energy
+    quadratic = point.quadratic
     if problem.ridge:
         squares = omega.mirrored().square()
-        energy = energy - problem.ridge * problem.form.backend.row_sums(omega.pattern, squares)
-        energy = torch.maximum(energy, torch.finfo(energy.dtype).eps * point.energy)
-    return omega.diagonal.square() / energy
+        quadratic = quadratic - problem.ridge * problem.form.backend.row_sums(
+            omega.pattern, squares
+        )
+        quadratic = torch.maximum(quadratic, torch.finfo(quadratic.dtype).eps * point.quadratic)
+    return omega.diagonal.square() / quadratic
 
 
 def _duality_gap(
@@ -148,7 +152,12 @@ def _duality_gap(
     sizes[: form.nodes] = 0
     largest = torch.maximum(problem.by_problem(omega.pattern, sizes, "amax"), lam + found.excess)
     shrink = (lam / largest.to(wide)).clamp(max=1)[:, None]
-    energy, slope = point.energy.to(wide).view(shape), point.slope.to(wide).view(shape)
-    dual = (1 + (shrink * slope).clamp(min=0).log() - shrink.square() * energy / 2).sum(dim=1)
+    quadratic, diagonal_product = (
+        point.quadratic.to(wide).view(shape),
+        point.diagonal_product.to(wide).view(shape),
+    )
+    dual = (
+        1 + (shrink * diagonal_product).clamp(min=0).log() - shrink.square() * quadratic / 2
+    ).sum(dim=1)
     # At the optimum, rounding can leave the difference a hair below zero.
     return (problem.by_problem(omega.pattern, point.objective, "sum") - dual).clamp(min=0).tolist()

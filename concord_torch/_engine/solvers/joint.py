@@ -82,7 +82,7 @@ def _at(blocks: Blocks, values: Tensor) -> _Point:
     edges = blocks.new_edges(
         values[:, p:], point.gradient[count * p :].view(count, len(every)), every
     )
-    diagonal = blocks.new_diagonal(values[:, :p], point.slope.view(count, p))
+    diagonal = blocks.new_diagonal(values[:, :p], point.diagonal_product.view(count, p))
     # A proximal step, in the units of the gradient, is zero exactly at the optimum.
     step = (torch.cat([diagonal, edges], dim=1) - values) * blocks.curvature
     step[:, :p] -= 1 / diagonal - 1 / values[:, :p]
@@ -94,10 +94,10 @@ def _at(blocks: Blocks, values: Tensor) -> _Point:
 def _descend(point: _Point, tol: float, max_sweeps: int) -> tuple[_Point, int]:
     blocks, sweeps, stall = point.blocks, 0, safeguards.StallDetector()
     while True:
-        trail = blocks.sweeps(point.values, min(ANDERSON_DEPTH, max_sweeps - sweeps))
-        point, sweeps = _at(blocks, trail[-1]), sweeps + len(trail) - 1
+        iterates = blocks.sweeps(point.values, min(ANDERSON_DEPTH, max_sweeps - sweeps))
+        point, sweeps = _at(blocks, iterates[-1]), sweeps + len(iterates) - 1
         if not point.residual > tol or sweeps >= max_sweeps or stall.update(point.residual, True):
             return point, sweeps
-        guess = _at(blocks, extrapolate(trail.flatten(1), 0).view_as(point.values))
+        guess = _at(blocks, extrapolate(iterates.flatten(1), 0).view_as(point.values))
         if guess.objective <= point.objective:
             point = guess

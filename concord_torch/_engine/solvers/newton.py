@@ -32,7 +32,7 @@ class ProximalNewton:
         while steps < max_steps:
             model = replace(
                 task,
-                nodes=task.nodes._replace(anchor=point.values[: task.pattern.nodes]),
+                nodes=task.nodes._replace(expansion_point=point.values[: task.pattern.nodes]),
                 rules=task.rules._replace(diagonal=DiagonalKind.NEWTON),
             )
             accuracy = max(tol / 2, min(0.1, residual) * residual)

@@ -74,7 +74,7 @@ def cached_library() -> Path | None:
 def _load_or_build(verbose: bool) -> None:
     if cached_library() is None:
         found = _check_tools()
-        with _turn_to_build():
+        with _build_lock():
             if cached_library() is None:  # another rank may have built it while this one waited
                 _build(found, verbose)
                 return
@@ -95,8 +95,8 @@ def _check_tools() -> Toolkit:
 
 
 @contextlib.contextmanager
-def _turn_to_build() -> Iterator[None]:
-    """The system frees this lock when its holder dies. It only saves work, so waiting can end."""
+def _build_lock() -> Iterator[None]:
+    """The lock only avoids duplicate builds, so it can time out. It dies with its process."""
     import filelock
 
     cache_folder().mkdir(parents=True, exist_ok=True)
@@ -121,22 +121,22 @@ def _build(found: Toolkit, verbose: bool) -> None:
         except (RuntimeError, ValueError) as error:
             (folder / "failure.log").write_text(str(error))
             raise BuildError(
-                f"The CUDA kernels did not compile with {found}: {decisive_line(str(error))}. The "
-                f"log is {folder / 'failure.log'}. Mend that, and run: concord-torch build-cuda."
+                f"The CUDA kernels did not compile with {found}: {first_error(str(error))}. The "
+                f"log is {folder / 'failure.log'}. Fix that, and run: concord-torch build-cuda."
             ) from error
         with atomic_write(folder / f"{'_'.join(architectures())}.so") as stream:
             stream.write(built.read_bytes())
 
 
-def decisive_line(log: str) -> str:
-    """The first complaint of the compiler or the linker, without the commands around it."""
-    complaint = re.compile(r"\berror\b *(#\S+)?:|fatal|cannot find|undefined ref|not found|Killed")
+def first_error(log: str) -> str:
+    """The first error message of the compiler or the linker, without the commands around it."""
+    error = re.compile(r"\berror\b *(#\S+)?:|fatal|cannot find|undefined ref|not found|Killed")
     lines = [line.strip() for line in log.splitlines() if line.strip()] or ["no output"]
-    return next(filter(complaint.search, lines), lines[-1])[:400]
+    return next(filter(error.search, lines), lines[-1])[:400]
 
 
 def _compile(work: str, found: Toolkit, verbose: bool) -> Path:
-    """This also loads the library."""
+    """Builds the library and loads it."""
     if runtime := found.runtime_library():
         Path(work, "libcudart.so").symlink_to(runtime)
     listed = ";".join(architectures())
@@ -144,7 +144,7 @@ def _compile(work: str, found: Toolkit, verbose: bool) -> Path:
         from torch.utils import cpp_extension
 
         # torch reads CUDA_HOME once, on import, which may have been long ago.
-        guess, cpp_extension.CUDA_HOME = cpp_extension.CUDA_HOME, str(found.root)
+        previous, cpp_extension.CUDA_HOME = cpp_extension.CUDA_HOME, str(found.root)
         try:
             return Path(
                 cpp_extension.load(
@@ -158,7 +158,7 @@ def _compile(work: str, found: Toolkit, verbose: bool) -> Path:
                 )
             )
         finally:
-            cpp_extension.CUDA_HOME = guess
+            cpp_extension.CUDA_HOME = previous
 
 
 def _tool_path() -> str:

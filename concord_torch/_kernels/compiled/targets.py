@@ -1,4 +1,4 @@
-"""Which GPUs a build runs on, by CUDA's rules, and so what to build for."""
+"""Chooses the GPU architectures to build for, by CUDA's rules of compatibility."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ def wanted() -> list[Target]:
 
 
 def _buildable(gpu: Target) -> Target:
-    """A GPU that is newer than torch is newer than its nvcc too, and compiles our PTX itself."""
+    """nvcc cannot target a GPU that is newer than torch, so such a GPU gets PTX."""
     known = re.findall(r"sm_(\d+)(\d)", " ".join(torch.cuda.get_arch_list()))
     newest = max(((int(major), int(minor)) for major, minor in known), default=gpu.capability)
     if gpu.capability <= newest:

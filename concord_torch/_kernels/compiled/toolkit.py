@@ -15,7 +15,7 @@ USUAL_ROOT = Path("/usr/local/cuda")
 
 
 class BuildError(RuntimeError):
-    """The kernels are not available. The message says how to mend that."""
+    """The kernels are not available. The message says how to fix that."""
 
 
 class Toolkit(NamedTuple):
@@ -39,14 +39,14 @@ def find(wanted: str | None) -> Toolkit:
     """The first toolkit with the major version of ``wanted``, which is torch's CUDA version."""
     for variable in ("CUDA_HOME", "CUDA_PATH"):
         if home := os.environ.get(variable):
-            if toolkit := _ask(_nvcc_in(Path(home)), variable):
+            if toolkit := _query(_nvcc_in(Path(home)), variable):
                 return toolkit
             raise BuildError(
                 f"{variable} is {home}, which has no working bin/nvcc. Unset it, or set CUDA_HOME "
                 "to the toolkit's folder."
             )
     others = []
-    for toolkit in filter(None, (_ask(nvcc, source) for nvcc, source in _candidates())):
+    for toolkit in filter(None, (_query(nvcc, source) for nvcc, source in _candidates())):
         if wanted is None or toolkit.version.split(".")[0] == wanted.split(".")[0]:
             return toolkit
         others.append(toolkit)
@@ -60,7 +60,7 @@ def find(wanted: str | None) -> Toolkit:
 def _candidates() -> Iterator[tuple[str | None, str]]:
     yield _pips_nvcc(), "pip"
     yield shutil.which("nvcc"), "the nvcc on PATH"
-    yield _nvcc_in(USUAL_ROOT), "its usual place"
+    yield _nvcc_in(USUAL_ROOT), "the default location"
 
 
 def _nvcc_in(root: Path) -> str | None:
@@ -75,8 +75,8 @@ def _pips_nvcc() -> str | None:
     return next((str(file.locate()) for file in files if file.name in ("nvcc", "nvcc.exe")), None)
 
 
-def _ask(nvcc: str | None, source: str) -> Toolkit | None:
-    """A dry run prints the folder of the real compiler, whatever script stands before it."""
+def _query(nvcc: str | None, source: str) -> Toolkit | None:
+    """A dry run prints the folder of the real compiler, even if ``nvcc`` is a wrapper script."""
     if nvcc is None:
         return None
     command = [os.path.realpath(nvcc), "--dryrun", "-x", "cu", "-E", os.devnull]
