@@ -13,8 +13,8 @@ from .._data.validation import scalars
 from .._data.validation.matrices import read_init, read_lam
 from .._data.validation.types import Data, Group, Lam, Matrix, Pairs, Start
 from .._engine.fitting import implicit
-from .._engine.fitting.distributed import together
-from .._engine.fitting.fingerprint import objective_facts
+from .._engine.fitting.distributed import on_all_ranks
+from .._engine.fitting.fingerprint import describe_objective
 from .._engine.fitting.fitter import Fitter
 from .._engine.fitting.influence import warn_of_one_row
 from .._engine.fitting.prepare import prepare
@@ -125,7 +125,7 @@ def _fit_given_lam(
     fitter: Fitter, given: Lam, n_edges: int | None, init: Start | None
 ) -> list[Graph]:
     is_tracked = implicit.wants_gradient(fitter.dataset, given)
-    with together(fitter.options.group) as facts:
+    with on_all_ranks(fitter.options.group) as must_agree:
         if n_edges is not None:
             raise TypeError("pass either lam or n_edges")
         if is_tracked:
@@ -133,7 +133,7 @@ def _fit_given_lam(
         lam = read_lam(given, fitter.form, fitter.dataset.names)
         start = read_init(init, fitter.form, fitter.dataset.names)
         if fitter.options.group is not None:
-            facts.update(objective_facts(fitter.problem(lam)))
+            must_agree.update(describe_objective(fitter.problem(lam)))
     solution = fitter.fit(lam, start)
     if is_tracked:
         solution = solution._replace(omega=implicit.attach(fitter, solution.omega, lam, given))
@@ -144,7 +144,7 @@ def _fit_chosen_lam(
     fitter: Fitter, rule: str | None, n_edges: int | None, init: Start | None
 ) -> list[Graph]:
     is_tracked = implicit.wants_gradient(fitter.dataset, None)
-    with together(fitter.options.group) as facts:
+    with on_all_ranks(fitter.options.group) as must_agree:
         check_single_fit_options(fitter, "choosing lam")
         if rule is not None:
             scalars.choice("lam", rule, ("ebic", "cv"))
@@ -156,7 +156,7 @@ def _fit_chosen_lam(
             raise TypeError("init goes with a given lam; pass lam too, or leave init out")
         if is_tracked:
             fitter.options.check_differentiable()
-        facts.update(lam=rule, n_edges=n_edges)
+        must_agree.update(lam=rule, n_edges=n_edges)
     graphs = []
     for dataset in fitter.dataset.unbatched():
         single = fitter if dataset is fitter.dataset else Fitter(dataset, fitter.options)

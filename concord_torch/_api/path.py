@@ -11,7 +11,7 @@ from .._base.storage.pickling import State, current, versioned
 from .._data.validation import scalars
 from .._data.validation.types import Data, Matrix, Vector
 from .._engine.fitting.dataset import Dataset
-from .._engine.fitting.distributed import together
+from .._engine.fitting.distributed import on_all_ranks
 from .._engine.fitting.fitter import Fitter
 from .._engine.fitting.prepare import prepare
 from .._engine.options import Keywords, Options
@@ -116,7 +116,7 @@ def path(
     (10, 0)
     """
     fitter = prepare(X, covariance, n_samples, options)
-    with together(fitter.options.group) as facts:
+    with on_all_ranks(fitter.options.group) as must_agree:
         check_single_fit_options(fitter, "path")
         if fitter.dataset.is_batch:
             raise ValueError("path takes one problem, not a batch; call it for each")
@@ -125,7 +125,7 @@ def path(
         if lams is not None and (smallest is not None or count != DEFAULT_COUNT):
             raise TypeError("pass either lams, or n_lams and lam_min")
         wanted = None if lams is None else scalars.lams(lams)
-        facts.update(lams=wanted, n_lams=count, lam_min=smallest)
+        must_agree.update(lams=wanted, n_lams=count, lam_min=smallest)
     if wanted is None:
         return default_path(fitter, count, smallest)
     falling = sorted(set(wanted), reverse=True)

@@ -1,4 +1,4 @@
-"""A loss, a penalty and a solver that go together."""
+"""A loss, a penalty and a solver that go on_all_ranks."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ class Method:
         return self.loss.max_iter or self.solver.max_iter
 
     @property
-    def can_sketch(self) -> bool:
-        """A rough fit is near the full one only if the problem is convex and its solver converges."""
+    def allows_rough_fits(self) -> bool:
+        """A rough fit is near the full one only in a convex problem whose solver converges."""
         return not self.penalty.is_concave and not self.loss.can_cycle
 
     def scope_for(self, form: Form, working_set: bool) -> Scope:
@@ -67,7 +67,7 @@ def unsupported(one: str, other: str, advice: str) -> ValueError:
     return ValueError(f"{one} is not supported with {other}; {advice}")
 
 
-def _suggest(kind: str, parts: Mapping[str, P], serves: Callable[[P], bool]) -> str:
-    names = [f'"{name}"' for name, part in parts.items() if serves(part)]
-    *most, last = names[:1] if kind == "loss" else names  # the other losses answer other questions
+def _suggest(kind: str, parts: Mapping[str, P], is_suitable: Callable[[P], bool]) -> str:
+    names = [f'"{name}"' for name, part in parts.items() if is_suitable(part)]
+    *most, last = names[:1] if kind == "loss" else names  # of the losses, suggest only the default
     return f"use {kind}={', '.join(most)}{' or ' if most else ''}{last}"

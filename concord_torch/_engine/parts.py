@@ -44,7 +44,7 @@ class Solver(Part, ABC):
 
     max_iter = 20_000
     is_coordinate = False  # it follows the kernels' rules, and so takes any diagonal
-    is_automatic = False  # it leaves the choice of method to us
+    is_automatic = False  # the method is chosen to suit the problem
 
     @abstractmethod
     def inner(self, step: str | None) -> working_set.InnerSolver: ...

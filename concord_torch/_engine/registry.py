@@ -17,25 +17,25 @@ P = TypeVar("P", bound="Part", covariant=True)
 
 
 class Registry(Mapping[str, P]):
-    def __init__(self, **places: str) -> None:
-        self.places = places
+    def __init__(self, **locations: str) -> None:
+        self.locations = locations
 
     def __getitem__(self, name: str) -> P:
-        return _instance(self.places[name])  # type: ignore[return-value]
+        return _instance(self.locations[name])  # type: ignore[return-value]
 
     def __contains__(self, name: object) -> bool:
-        return name in self.places
+        return name in self.locations
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.places)
+        return iter(self.locations)
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.locations)
 
 
 @functools.cache
-def _instance(place: str) -> Part:
-    module, name = place.split(":")
+def _instance(location: str) -> Part:
+    module, name = location.split(":")
     return getattr(importlib.import_module(module, __package__), name)()
 
 

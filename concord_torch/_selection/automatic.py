@@ -74,7 +74,7 @@ def _approach(fitter: Fitter, wanted: int) -> tuple[list[tuple[float, int]], Sol
     lam, counts, start = fitter.lam_max or 1.0, [], None
     with fitter.progress_bar("choosing lam") as bar:
         while True:
-            sketch = fitter.sketch(lam, start)
+            sketch = fitter.solve_roughly(lam, start)
             counts.append((lam, count := sketch.rounds[-1].n_edges[0]))
             bar.show(count / max(wanted, 1), f"lam {lam:.3g}, {count:,} edges")
             if count >= 0.95 * wanted or _is_last(fitter, lam, count):

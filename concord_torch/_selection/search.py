@@ -71,9 +71,9 @@ class LamSearch:
         start = self.trials[place - 1].solution.warm_start if place else None
         if start is not None and place < len(self.trials):
             below = self.trials[place].solution.warm_start
-            solution = self.fitter.sketch_between(lam, start, below)
+            solution = self.fitter.solve_roughly_between(lam, start, below)
         else:
-            solution = self.fitter.sketch(lam, start)
+            solution = self.fitter.solve_roughly(lam, start)
         edges = solution.omega.without_zeros().pattern
         trial = Trial(lam, solution, edges, self.score(edges, solution.precision_diagonal))
         self.trials.insert(place, trial)

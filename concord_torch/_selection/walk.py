@@ -33,7 +33,7 @@ def solutions(
             if len(starts) == 2 and math.isfinite(lams[k - 2]):
                 reach = (lams[k - 1] - lam) / (lams[k - 2] - lams[k - 1])
                 start = _extrapolated(starts[0], starts[1], min(reach, 1.0))
-            solve = fitter.sketch if roughly and 0 < lam < math.inf else fitter.solve
+            solve = fitter.solve_roughly if roughly and 0 < lam < math.inf else fitter.solve
             solution = solve(lam, start, lams[k + 1] if k + 1 < len(lams) else None)
             starts = [*starts[-1:], solution.warm_start]
             count = solution.rounds[-1].n_edges[0]

@@ -21,7 +21,9 @@ def unit_loss(tmp_path, monkeypatch):
     file, line = re.findall(r"```(?:py|text)\n(.*?)```", page, re.DOTALL)
     (tmp_path / "unit.py").write_text(file)
     monkeypatch.setattr(losses, "__path__", [*losses.__path__, str(tmp_path)])
-    monkeypatch.setattr(registry.LOSSES, "places", registry.LOSSES.places | eval(f"dict({line})"))
+    monkeypatch.setattr(
+        registry.LOSSES, "locations", registry.LOSSES.locations | eval(f"dict({line})")
+    )
 
 
 def test_the_new_loss_is_minimised(unit_loss):
@@ -33,7 +35,7 @@ def test_the_new_loss_is_minimised(unit_loss):
         np.testing.assert_allclose(reference.dense(graph.omega), omega.value, atol=1e-4)
 
 
-def test_the_new_loss_reaches_the_command_and_the_refusals(unit_loss, tmp_path, capsys):
+def test_the_new_loss_reaches_the_command_and_the_error_messages(unit_loss, tmp_path, capsys):
     np.save(tmp_path / "X.npy", X)
     assert main(["fit", str(tmp_path / "X.npy"), "--loss", "unit"]) == 0
     assert len(capsys.readouterr().out.splitlines()) == 1 + ct.fit(X, loss="unit").n_edges > 1

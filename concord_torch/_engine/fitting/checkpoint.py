@@ -10,10 +10,11 @@ from ..._base.storage.atomic import PathLike
 from ..._data.validation.types import Group
 from ..optimization.solution import Round
 from ..problem.problem import Problem
-from .distributed import from_leader, is_leader, together
-from .fingerprint import objective_facts, same_sketch, sketch
+from .distributed import from_leader, is_leader, on_all_ranks
+from .fingerprint import describe_objective, same_fingerprint, fingerprint
 
 VERSION = 1
+FINGERPRINT_KEY = "sketch"  # its name in the file
 
 
 class Checkpoint:
@@ -21,19 +22,19 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, problem: Problem, group: Group) -> None:
         self._path, self._group, self._device = path, group, problem.form.device
-        self._sketch, self._facts = sketch(problem.form), objective_facts(problem)
+        self._fingerprint, self._objective = fingerprint(problem.form), describe_objective(problem)
 
     def resume(self) -> tuple[Symmetric, tuple[Round, ...]] | None:
-        with together(self._group):
+        with on_all_ranks(self._group):
             stored = self._read() if is_leader(self._group) else None
         stored = from_leader(self._group, stored)
         return stored and (stored[0].to(self._device), stored[1])
 
     def write(self, omega: Symmetric, rounds: list[Round]) -> None:
         if is_leader(self._group):
-            facts = {"objective": self._facts, "rounds": [one._asdict() for one in rounds]}
-            tensors = {**omega.arrays(), "sketch": self._sketch}
-            write_archive(self._path, "checkpoint", VERSION, facts | tensors)
+            header = {"objective": self._objective, "rounds": [one._asdict() for one in rounds]}
+            tensors = {**omega.arrays(), FINGERPRINT_KEY: self._fingerprint}
+            write_archive(self._path, "checkpoint", VERSION, header | tensors)
 
     def _read(self) -> tuple[Symmetric, tuple[Round, ...]] | None:
         if not os.path.exists(self._path):
@@ -42,11 +43,13 @@ class Checkpoint:
         try:
             omega = Symmetric.from_arrays(stored)
             rounds = tuple(Round(**one) for one in stored["rounds"])
-            changed = [key for key, now in self._facts.items() if stored["objective"][key] != now]
-            is_same_data = same_sketch(self._sketch, stored["sketch"])
+            changed = [
+                key for key, now in self._objective.items() if stored["objective"][key] != now
+            ]
+            is_same_data = same_fingerprint(self._fingerprint, stored[FINGERPRINT_KEY])
         except (KeyError, ValueError, TypeError) as error:
             raise damaged(self._path, "checkpoint", error) from error
-        if not is_same_data or omega.pattern.nodes != len(self._sketch) or changed:
+        if not is_same_data or omega.pattern.nodes != len(self._fingerprint) or changed:
             other = f"another {changed[0]}" if is_same_data and changed else "other data"
             raise ValueError(
                 f"the checkpoint {self._path} is from a fit with {other}. "

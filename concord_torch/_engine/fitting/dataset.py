@@ -82,16 +82,16 @@ def from_table(table: Table, options: Options) -> Dataset:
 
 
 def form_of(columns: Columns, options: Options) -> tuple[Form, Tensor]:
-    """Of a batch of standardised tables, with what each column was divided by."""
+    """The form of a batch of standardised tables, and what each column was divided by."""
     unit, _, deviation = columns
-    is_live = (deviation > 0).to(unit.dtype)
+    is_varying = (deviation > 0).to(unit.dtype)
     if _prefers_covariance(unit.shape[1], unit.shape[2], options):
         with full_precision(unit.device):
             correlation = gram(unit)
-        correlation.diagonal(dim1=1, dim2=2).copy_(is_live)
-        standardised: Form = CovarianceForm(correlation, is_live.flatten())
+        correlation.diagonal(dim1=1, dim2=2).copy_(is_varying)
+        standardised: Form = CovarianceForm(correlation, is_varying.flatten())
     else:
-        standardised = DataForm(unit.mT.contiguous(), is_live.flatten())
+        standardised = DataForm(unit.mT.contiguous(), is_varying.flatten())
     return _in_requested_units(standardised, deviation, options)
 
 
@@ -112,7 +112,7 @@ def from_moments(
 
 
 def moments_of(pieces: Iterable[Tensor], names: list[Name] | None) -> Moments:
-    """Of at least one piece. A piece may have no rows."""
+    """The merged moments of one or more pieces of rows. A piece may be empty."""
     total = None
     for piece in pieces:
         if total is None:
@@ -151,16 +151,16 @@ def _covariance_form(
     if not deviation.isfinite().all():
         columns = (~deviation.isfinite()).any(dim=0).nonzero()[:, 0].tolist()
         raise ValueError(f"the variance of {name_columns(columns, names)} overflows; rescale it")
-    correlation, is_live = correlation.to(dtype).contiguous(), (deviation > 0).to(dtype)
-    correlation.diagonal(dim1=1, dim2=2).copy_(is_live)
-    form = CovarianceForm(correlation, is_live.flatten())
+    correlation, is_varying = correlation.to(dtype).contiguous(), (deviation > 0).to(dtype)
+    correlation.diagonal(dim1=1, dim2=2).copy_(is_varying)
+    form = CovarianceForm(correlation, is_varying.flatten())
     return _in_requested_units(form, deviation.to(widest_dtype(form.device)), options)
 
 
 def _in_requested_units(form: Form, deviation: Tensor, options: Options) -> tuple[Form, Tensor]:
     if options.standardize:
         return form, deviation.masked_fill(deviation == 0, 1)
-    limits, live = torch.finfo(form.dtype), deviation[deviation > 0]
-    if ((live < limits.tiny**0.4) | (live > limits.max**0.4)).any():
+    limits, positive = torch.finfo(form.dtype), deviation[deviation > 0]
+    if ((positive < limits.tiny**0.4) | (positive > limits.max**0.4)).any():
         raise ValueError(f"a variance is outside the range of {form.dtype}; use standardize=True")
     return form.rescaled(deviation.flatten().to(form.dtype)), torch.ones_like(deviation)

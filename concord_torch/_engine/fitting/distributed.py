@@ -21,8 +21,8 @@ from ..._kernels.operands import Shortlists
 from ..._kernels.plain import keep_best
 from ..problem.forms import Form
 from ..problem.problem import Problem
-from ..problem.scan import Findings, Scanner, ScanRequest, Tiles
-from .fingerprint import same_sketch, sketch
+from ..problem.scan import ScanResult, Scanner, ScanRequest, Tiles
+from .fingerprint import same_fingerprint, fingerprint
 
 T = TypeVar("T")
 
@@ -39,11 +39,11 @@ def from_leader(group: Group, value: T) -> T:
 
 
 @contextlib.contextmanager
-def together(group: Group) -> Iterator[dict[str, object]]:
-    """If the block fails on one rank, it fails on all. What it puts in the dict must agree too."""
-    facts: dict[str, object] = {}
+def on_all_ranks(group: Group) -> Iterator[dict[str, object]]:
+    """If the block raises on one rank, all raise. They also raise if they fill the dict unequally."""
+    must_agree: dict[str, object] = {}
     if group is None:
-        yield facts
+        yield must_agree
         return
     if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
         raise TypeError(
@@ -51,11 +51,11 @@ def together(group: Group) -> Iterator[dict[str, object]]:
             "After init_process_group, pass torch.distributed.group.WORLD."
         )
     try:
-        yield facts
+        yield must_agree
     except Exception as error:
-        _gather(group, (f"{type(error).__name__}: {error}", facts))
+        _gather(group, (f"{type(error).__name__}: {error}", must_agree))
         raise
-    reports = _gather(group, (None, facts))
+    reports = _gather(group, (None, must_agree))
     for rank, (failure, _) in enumerate(reports):
         if failure is not None:
             raise ValueError(f"rank {rank} of the group cannot fit. {failure}")
@@ -70,10 +70,10 @@ def together(group: Group) -> Iterator[dict[str, object]]:
 
 def align(form: Form, group: dist.ProcessGroup) -> None:
     """Refuse different data, and remove any differences that are only rounding."""
-    own = sketch(form)
+    own = fingerprint(form)
     first = from_leader(group, own)
-    with together(group):
-        if not same_sketch(first, own):
+    with on_all_ranks(group):
+        if not same_fingerprint(first, own):
             raise ValueError(
                 "its data differs from that of rank 0. Pass the same X everywhere, or "
                 'rows="sharded" if each rank holds its own rows.'
@@ -90,7 +90,7 @@ class SharedScanner(Scanner):
 
     def scan(
         self, problem: Problem, omega: Symmetric, state: Tensor | None, request: ScanRequest
-    ) -> Findings:
+    ) -> ScanResult:
         if not _is_identical(self._group, omega.values):
             raise RuntimeError(
                 "the ranks computed different iterates, so their scans cannot be joined. Give them "

@@ -12,7 +12,7 @@ from ..problem.forms import Form
 from ..problem.problem import Problem
 
 
-def sketch(form: Form) -> Tensor:
+def fingerprint(form: Form) -> Tensor:
     """S times a fixed vector. A hash would not do: threads and processors round differently."""
     probe = torch.arange(1, form.p + 1, device=form.device).to(form.dtype).square().sin()
     with solving(form.device):
@@ -22,7 +22,7 @@ def sketch(form: Form) -> Tensor:
     return product.flatten().cpu()
 
 
-def same_sketch(one: Tensor, other: Tensor) -> bool:
+def same_fingerprint(one: Tensor, other: Tensor) -> bool:
     if one.shape != other.shape or one.dtype != other.dtype:
         return False
     return bool((one - other).abs().max() <= 200 * torch.finfo(one.dtype).eps * one.abs().max())
@@ -35,8 +35,8 @@ def digest(*tensors: Tensor) -> str:
     return hasher.hexdigest()
 
 
-def objective_facts(problem: Problem) -> dict[str, object]:
-    """All that defines the objective, apart from the data."""
+def describe_objective(problem: Problem) -> dict[str, object]:
+    """Everything that defines the objective, apart from the data."""
     penalty = problem.penalty
     listed = {"free": penalty.free, "forbid": penalty.forbidden}
     return {

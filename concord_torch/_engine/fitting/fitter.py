@@ -29,8 +29,8 @@ from .dataset import Dataset
 from .distributed import SharedScanner, is_leader
 from .progress import ProgressBar
 
-SKETCH_TOL = 0.005  # as a share of lam
-STRAY_SHARE = 0.03
+ROUGH_TOL = 0.005  # the tolerance of a rough fit, as a share of lam
+ROUGH_VIOLATOR_SHARE = 0.03
 
 
 class Fitter:
@@ -44,7 +44,7 @@ class Fitter:
             raise ValueError("a pair is in both free and forbid; list it in one of them")
         self.tol = scalars.tolerance(options.tol, self.form.dtype)
         if not options.standardize and (largest := float(self.form.variance.max())) > 0:
-            # G shrinks with the data, and tiny data must not pass for converged at the start.
+            # G shrinks with the data, and tiny data must not count as converged at the start.
             self.tol *= min(1, largest**self.method.loss.gradient_power)
         self.max_iter = int(options.max_iter or self.method.max_iter)
 
@@ -79,27 +79,27 @@ class Fitter:
     ) -> Solution:
         return self._solve(lam, start, self._solver_settings(next_lam=next_lam))
 
-    def sketch(
+    def solve_roughly(
         self, lam: float, start: Symmetric | None, next_lam: float | None = None
     ) -> Solution:
-        """Nearly the solution's edges, for a fraction of its cost. It has no certificate."""
-        return self._sketch(lam, start, next_lam=next_lam)
+        """Finds nearly the solution's edges at a fraction of its cost, without reaching ``tol``."""
+        return self._solve_roughly(lam, start, next_lam=next_lam)
 
-    def sketch_between(self, lam: float, above: Symmetric, below: Symmetric) -> Solution:
-        """Hardly an edge is missing from the solutions on both sides, so it looks no further."""
+    def solve_roughly_between(self, lam: float, above: Symmetric, below: Symmetric) -> Solution:
+        """A rough fit on only the edges of the solutions at a larger and a smaller lam."""
         above, both = above.without_zeros(), below.without_zeros()
         both = both.widened(above.pattern)
         start = Symmetric(both.pattern, (both.values + above.at(both.pattern)) / 2)
-        return self._sketch(lam, start, is_confined=len(both.pattern) > 0)
+        return self._solve_roughly(lam, start, skips_scans=len(both.pattern) > 0)
 
-    def _sketch(self, lam: float, start: Symmetric | None, **extra: Any) -> Solution:
-        if not self.method.can_sketch:
+    def _solve_roughly(self, lam: float, start: Symmetric | None, **extra: Any) -> Solution:
+        if not self.method.allows_rough_fits:
             return self.solve(lam, start, extra.get("next_lam"))
-        settings = self._solver_settings(stray_share=STRAY_SHARE, **extra)
-        return self._solve(lam, start, replace(settings, tol=max(self.tol, SKETCH_TOL * lam)))
+        settings = self._solver_settings(violator_share=ROUGH_VIOLATOR_SHARE, **extra)
+        return self._solve(lam, start, replace(settings, tol=max(self.tol, ROUGH_TOL * lam)))
 
     def fit(self, lam: float | Tensor, start: Symmetric | None) -> Solution:
-        """A fit on its own, with its progress bar and its checkpoints."""
+        """Like ``solve``, with a progress bar and checkpoints."""
         checkpoint = None
         earlier: tuple[Round, ...] = ()
         if self.options.checkpoint is not None:
@@ -120,8 +120,10 @@ class Fitter:
 
     def _solver_settings(self, **extra: Any) -> Settings:
         scope = self.method.scope_for(self.form, self.options.working_set)
-        is_open = self.method.solver.is_automatic and self.options.working_set
-        return Settings(self.tol, self.max_iter, scope, self.scanner, may_be_dense=is_open, **extra)
+        is_automatic = self.method.solver.is_automatic and self.options.working_set
+        return Settings(
+            self.tol, self.max_iter, scope, self.scanner, may_be_dense=is_automatic, **extra
+        )
 
     def _solve(self, lam: float | Tensor, start: Symmetric | None, settings: Settings) -> Solution:
         inner = self.method.solver.inner(self.options.step)
@@ -130,10 +132,10 @@ class Fitter:
             return self.method.loss.minimise(job, self.method.penalty)
 
     def graphs(self, solution: Solution, lam: float | Tensor) -> list[Graph]:
-        """One for each problem of the batch. It warns if any has not converged."""
+        """A graph for each problem of the batch. It warns if any has not converged."""
         last, p = solution.rounds[-1], self.form.p
         if max(last.kkt) > self.tol:
-            warn(self._explain(last), ConvergenceWarning)
+            warn(self._convergence_message(last), ConvergenceWarning)
         return [
             Graph(
                 Estimate(
@@ -153,15 +155,15 @@ class Fitter:
             for b, omega in enumerate(_split(solution.omega.without_zeros(), p))
         ]
 
-    def _explain(self, last: Round) -> str:
-        gap = f"with a KKT residual of {max(last.kkt):.2g}, above tol={self.tol:.2g}"
+    def _convergence_message(self, last: Round) -> str:
+        residual = f"with a KKT residual of {max(last.kkt):.2g}, above tol={self.tol:.2g}"
         if self.method.loss.can_cycle:
             name = self.options.loss.upper()
-            return f'{name} did not converge, {gap}. It can cycle for ever; loss="concord" cannot.'
+            return f'{name} did not converge, {residual}. It can cycle for ever; loss="concord" cannot.'
         if last.n_iter >= self.max_iter:
-            return f"the fit reached max_iter={self.max_iter} {gap}. Raise max_iter or lam."
+            return f"the fit reached max_iter={self.max_iter} {residual}. Raise max_iter or lam."
         advice = "Raise tol" + ("." if self.form.dtype == torch.float64 else ", or pass float64.")
-        return f"rounding in {self.form.dtype} stopped the fit {gap}. {advice}"
+        return f"rounding in {self.form.dtype} stopped the fit {residual}. {advice}"
 
 
 def _split(omega: Symmetric, p: int) -> list[Symmetric]:

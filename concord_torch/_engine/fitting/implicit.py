@@ -107,12 +107,12 @@ class _Minimiser(torch.autograd.Function):
 def _solve_hessian(problem: Problem, omega: Symmetric, upstream: Tensor, tol: float) -> Symmetric:
     task, pattern = problem.restricted_to(omega.pattern), omega.pattern
     barrier = torch.cat([omega.diagonal.pow(-2), torch.zeros_like(omega.off_diagonal)])
-    # The fit leaves directions flatter than its tolerance open, and they must not blow up here.
+    # The fit does not determine directions flatter than its tolerance, so they are damped here.
     barrier += tol * problem.nodes.curvature.min().sqrt()
     curvature = problem.nodes.curvature
     on_edges = (curvature[pattern.first] + curvature[pattern.second]) / 2
     jacobi = torch.cat([curvature, on_edges]) + barrier
-    # An edge stands in both triangles, so each gets half of its upstream gradient.
+    # An edge appears in both triangles, so each gets half of its upstream gradient.
     right = torch.cat([upstream[: pattern.nodes], upstream[pattern.nodes :] / 2])
     size = right.abs().max()
     if not 0 < size < torch.inf:  # an overflow under GradScaler must pass through

@@ -1,4 +1,4 @@
-"""The way of the data into a fit: read and check, transform, form. The fitter then solves."""
+"""Prepares the data for a fit: reads and checks it, transforms it, and forms S."""
 
 from __future__ import annotations
 
@@ -35,18 +35,18 @@ def prepare(
     X: object, covariance: object, n_samples: object, keywords: Mapping[str, object]
 ) -> Fitter:
     group = cast(Group, keywords.get("group"))
-    with distributed.together(group) as facts:
+    with distributed.on_all_ranks(group) as must_agree:
         options = Options.of(keywords)
         source = read_source(X, covariance, n_samples, options.rows == "sharded")
         read = _formed(_transformed(source, options), options)
-        facts.update(options.shared_by_ranks())
-        facts.update(_describe(read), checkpoint=options.checkpoint is not None)
+        must_agree.update(options.shared_by_ranks())
+        must_agree.update(_describe(read), checkpoint=options.checkpoint is not None)
     if isinstance(read, _Summary):
         moments = read.moments.merged_across(group) if options.rows == "sharded" else read.moments
         read = datasets.from_moments(moments, read.dtype, read.names, options)
     if group is not None:
         distributed.align(read.form, group)
-    with distributed.together(group):
+    with distributed.on_all_ranks(group):
         fitter = Fitter(read, options)
     read.warn_of_constants()
     return fitter

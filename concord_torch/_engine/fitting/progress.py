@@ -9,16 +9,18 @@ from typing import Any
 
 from ..optimization.solution import Round
 
-PATIENCE_SECONDS = 2.0
+DELAY_SECONDS = 2.0
 
 
 class ProgressBar:
     """With ``wanted=None`` it appears only in a terminal or notebook, and only on a long run."""
 
     def __init__(self, wanted: bool | None, label: str) -> None:
-        is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._enabled = is_watched if wanted is None else wanted
-        self._appears_at = time.monotonic() + (PATIENCE_SECONDS if wanted is None else 0)
+        is_interactive = "ipykernel" in sys.modules or (
+            sys.stderr is not None and sys.stderr.isatty()
+        )
+        self._enabled = is_interactive if wanted is None else wanted
+        self._appears_at = time.monotonic() + (DELAY_SECONDS if wanted is None else 0)
         self._label = label
         self._bar: Any = None
 

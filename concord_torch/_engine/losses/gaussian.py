@@ -26,13 +26,13 @@ def solve(problem: Problem, start: Symmetric | None, settings: Settings) -> Solu
     form = problem.form
     safeguards.check_not_singular(problem)
     variance = problem.nodes.curvature
-    diagonal, is_alone = 1 / variance, torch.ones_like(variance, dtype=torch.bool)
+    diagonal, is_singleton = 1 / variance, torch.ones_like(variance, dtype=torch.bool)
     ends = [variance.new_empty((2, 0), dtype=torch.int64)]
     edges, checks = [variance.new_empty(0)], []
     for nodes in _components(problem):
         theta, own_checks = gaussian_component.solve(*_restricted(problem, start, nodes), settings)
         found = Symmetric.from_dense(theta.to(form.dtype)).to(form.device)
-        diagonal[nodes], is_alone[nodes] = found.diagonal, False
+        diagonal[nodes], is_singleton[nodes] = found.diagonal, False
         ends.append(torch.stack([nodes[found.pattern.first], nodes[found.pattern.second]]))
         edges.append(found.off_diagonal)
         checks.append((int(nodes[0]) // form.p, own_checks))
@@ -40,7 +40,7 @@ def solve(problem: Problem, start: Symmetric | None, settings: Settings) -> Solu
     order = (first * form.nodes + second).argsort()
     pattern = Pattern(form.nodes, first[order], second[order])
     omega = Symmetric(pattern, torch.cat([diagonal, torch.cat(edges)[order]]))
-    of_singletons = ((1 + variance.log()) * is_alone).view(form.problems, form.p).sum(dim=1)
+    of_singletons = ((1 + variance.log()) * is_singleton).view(form.problems, form.p).sum(dim=1)
     return Solution(omega, _joined(checks, of_singletons.tolist()), diagonal)
 
 
@@ -58,8 +58,8 @@ def _components(problem: Problem) -> Iterator[Tensor]:
                 form.problems, rows.stop - rows.start, columns.stop - columns.start
             )
             doubled.write(rows, columns, tile)
-            bar = lam[rows, columns] if isinstance(lam, Tensor) else lam
-            b, r, c = (tile.abs_() > 2 * bar).nonzero(as_tuple=True)
+            threshold = lam[rows, columns] if isinstance(lam, Tensor) else lam
+            b, r, c = (tile.abs_() > 2 * threshold).nonzero(as_tuple=True)
             one, other = labels[b * form.p + rows.start + r], labels[b * form.p + columns.start + c]
             if (one != other).any():
                 labels = Pattern(form.nodes, one, other).components()[labels]
@@ -86,7 +86,7 @@ def _restricted(
 
 
 def _joined(components: list[tuple[int, list[Check]]], of_singletons: list[float]) -> list[Round]:
-    """The history as if the components had been solved side by side."""
+    """One history for all the components, as if they had been solved in parallel."""
     rounds = []
     for k in range(max((len(checks) for _, checks in components), default=1)):
         n_iter, objective = 0, list(of_singletons)

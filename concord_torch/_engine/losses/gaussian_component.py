@@ -1,7 +1,7 @@
 """The graphical lasso on one connected component: dense, in float64 and on the CPU.
 
 The dual method is the fast one. The primal one works from any start and on any S, and every one of
-its iterates is sparse and positive definite, so it finishes whatever the dual leaves.
+its iterates is sparse and positive definite, so it takes over where the dual fails.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from .gaussian_dual import DualAscent
 
 DUAL_COPIES, PRIMAL_COPIES = 12, 24  # of the component's matrix
 LARGEST_TO_CHECK_FIRST = 1000  # beyond it, certifying a warm start costs more than it can save
-MARGIN = 0.3
+MARGIN = 0.3  # the dual aims for this share of the tolerance
 HOST = torch.device("cpu")
 
 
@@ -101,14 +101,18 @@ def _is_done(checks: list[Check], settings: Settings) -> bool:
 def _by_the_dual(
     component: _Component, start: Tensor | None, checks: list[Check], settings: Settings
 ) -> tuple[Tensor | None, int]:
-    """The last Θ that it put in ``checks``, or else the start, and the sweeps that it took."""
+    """Appends to ``checks``. Returns the last checked Θ (or the start) and the sweeps taken."""
     covariance, lam = component.covariance, component.lam
     ascent = DualAscent(covariance, lam, start)
     target = MARGIN * settings.tol / float(covariance.diagonal().max())
-    while not (ascent.is_spent or ascent.sweeps >= settings.max_iter or _is_done(checks, settings)):
+    while not (
+        ascent.has_stalled or ascent.sweeps >= settings.max_iter or _is_done(checks, settings)
+    ):
         theta = ascent.advance(min(target, 1e-2), settings.max_iter)
         target = ascent.change / 30
-        if theta is not None and math.isfinite((point := _at(covariance, lam, theta)).objective):
+        if theta is not None and math.isfinite(
+            (point := _evaluate(covariance, lam, theta)).objective
+        ):
             component.check_not_diverging(point, settings.tol)
             checks.append(_check(covariance, lam, point, ascent.sweeps)[0])
             start = theta
@@ -143,12 +147,12 @@ def _by_the_primal(
             matrices = gaussian_columns.Matrices(covariance, lam, iterates[-1], inverse)
             gaussian_columns.sweep(matrices, settings.tol / 20)
         n_iter += len(iterates) - 1
-        point = _best_ahead(covariance, lam, iterates)
+        point = _extrapolated(covariance, lam, iterates)
         component.check_not_diverging(point, settings.tol)
 
 
 def _check(covariance: Tensor, lam: Tensor, point: _Point, n_iter: int) -> tuple[Check, Tensor]:
-    """The certificate, from Θ's own inverse, and that inverse."""
+    """The KKT residual and objective at Θ, and the inverse of Θ that they come from."""
     inverse = torch.cholesky_inverse(point.factor)
     inverse = inverse if inverse.is_contiguous() else inverse.T
     gradient, where = covariance - inverse, point.theta.nonzero(as_tuple=True)
@@ -157,7 +161,7 @@ def _check(covariance: Tensor, lam: Tensor, point: _Point, n_iter: int) -> tuple
     return Check(n_iter, point.objective, kkt, (len(where[0]) - len(lam)) // 2), inverse
 
 
-def _at(covariance: Tensor, lam: Tensor, theta: Tensor) -> _Point:
+def _evaluate(covariance: Tensor, lam: Tensor, theta: Tensor) -> _Point:
     factor, failure = torch.linalg.cholesky_ex(theta)
     values = theta[where := theta.nonzero(as_tuple=True)]
     linear = (covariance[where] * values + lam[where] * values.abs()).sum()
@@ -166,29 +170,29 @@ def _at(covariance: Tensor, lam: Tensor, theta: Tensor) -> _Point:
 
 
 def _safe_start(covariance: Tensor, lam: Tensor, start: Tensor | None) -> _Point:
-    """Any start is drawn toward the empty graph, until it is positive definite and better."""
-    empty = _at(covariance, lam, (1 / covariance.diagonal()).diag())
+    """Shrinks the start toward the empty graph until it is positive definite and no worse."""
+    empty = _evaluate(covariance, lam, (1 / covariance.diagonal()).diag())
     if start is None:
         return empty
     for share in (1, 0.5, 0.1):
-        point = _at(covariance, lam, torch.lerp(empty.theta, start, share))
+        point = _evaluate(covariance, lam, torch.lerp(empty.theta, start, share))
         if point.objective <= empty.objective:
             return point
     return empty
 
 
-def _best_ahead(covariance: Tensor, lam: Tensor, iterates: list[Tensor]) -> _Point:
-    """The last iterate, or an extrapolation from the iterates if that is better."""
-    best = _at(covariance, lam, iterates[-1])
+def _extrapolated(covariance: Tensor, lam: Tensor, iterates: list[Tensor]) -> _Point:
+    """The last iterate, or an extrapolation of the iterates if that is better."""
+    best = _evaluate(covariance, lam, iterates[-1])
     pattern = Symmetric.from_dense(best.theta).pattern
     steps = torch.stack([Symmetric.from_dense(theta, pattern).values for theta in iterates])
-    guess = Symmetric(pattern, extrapolate(steps, pattern.nodes)).dense()
-    if (mixed := _at(covariance, lam, guess)).objective <= best.objective:
-        return mixed
-    # Far from the optimum the sweeps crawl at a steady pace, so go on in doubling strides.
+    anderson = Symmetric(pattern, extrapolate(steps, pattern.nodes)).dense()
+    if (point := _evaluate(covariance, lam, anderson)).objective <= best.objective:
+        return point
+    # Far from the optimum the sweeps take equal small steps, so search along them by doubling.
     for doublings in range(30):
-        ahead = best.theta + 2**doublings * (iterates[-1] - iterates[0])
-        point = _at(covariance, lam, ahead * (ahead * best.theta > 0))
+        trial = best.theta + 2**doublings * (iterates[-1] - iterates[0])
+        point = _evaluate(covariance, lam, trial * (trial * best.theta > 0))
         if not point.objective < best.objective:
             break
         best = point

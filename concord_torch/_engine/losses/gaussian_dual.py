@@ -1,7 +1,7 @@
 """The graphical lasso through its dual, the covariance W. A sweep costs p for each edge.
 
 Its Θ is only right in the limit, and it needs a positive semidefinite S to start from. The caller
-certifies what it gives, and has the primal method for when it gives up.
+checks each Θ, and falls back on the primal method if this one stalls.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._base.runtime import buffers
 from ..._kernels import gaussian_columns
 
-LOOSENESS = 0.01  # each lasso is solved to this share of the last sweep's change
+INNER_TOL_RATIO = 0.01  # each lasso is solved to this share of the last sweep's change
 FIRST_RELAXATION, WINDOW, SLOW_RATE = 1.45, 5, 0.85
 PATIENCE = 20  # sweeps without a new lowest change
 ROUNDING = 1e-15
@@ -37,8 +37,8 @@ class DualAscent:
             torch.div(start, -start.diagonal()[:, None], out=weights)
         self._matrices = gaussian_columns.Matrices(covariance, lam, weights, inverse)
         self._changes: list[float] = []
-        self._relaxation, self._ceiling = FIRST_RELAXATION, 1.9
-        self.is_spent = False
+        self._relaxation, self._max_relaxation = FIRST_RELAXATION, 1.9
+        self.has_stalled = False
 
     @property
     def sweeps(self) -> int:
@@ -50,18 +50,18 @@ class DualAscent:
         return self._changes[-1] if self._changes else 0.1
 
     def advance(self, target: float, max_sweeps: int) -> Tensor | None:
-        """Θ once the change is down to the target, or None if W has become singular."""
+        """Sweeps until the change is at most ``target``. Returns Θ, or None if W is singular."""
         while True:
-            tol = max(LOOSENESS * min(self.change, 0.1), ROUNDING)
+            tol = max(INNER_TOL_RATIO * min(self.change, 0.1), ROUNDING)
             relaxation = self._relaxation if self.sweeps > 1 else 1.0
             self._changes.append(gaussian_columns.dual_sweep(self._matrices, tol, relaxation))
             idle = self.sweeps - 1 - self._changes.index(min(self._changes))
             if idle >= PATIENCE // 2:
-                self._relaxation, self._ceiling = (1 + relaxation) / 2, (1 + relaxation) / 2
+                self._relaxation, self._max_relaxation = (1 + relaxation) / 2, (1 + relaxation) / 2
             elif self.sweeps % WINDOW == 0 and self.sweeps > WINDOW:
-                self._relaxation = min(self._best_relaxation(), self._ceiling)
-            self.is_spent = idle >= PATIENCE or not 10 * ROUNDING < self.change < math.inf
-            if self.change <= target or self.is_spent or self.sweeps >= max_sweeps:
+                self._relaxation = min(self._best_relaxation(), self._max_relaxation)
+            self.has_stalled = idle >= PATIENCE or not 10 * ROUNDING < self.change < math.inf
+            if self.change <= target or self.has_stalled or self.sweeps >= max_sweeps:
                 return self._theta() if math.isfinite(self.change) else None
 
     def _best_relaxation(self) -> float:
@@ -72,10 +72,10 @@ class DualAscent:
         return 2 / (1 + math.sqrt(max(1 - (rate + omega - 1) ** 2 / (rate * omega**2), 0)))
 
     def _theta(self) -> Tensor:
-        """The mean of the two regressions' views of each edge, where both have it."""
+        """Each edge is the mean of its two regressions' estimates, or zero if either is zero."""
         weights = self._matrices.theta
         row, column = weights.nonzero(as_tuple=True)
-        if len(row) == weights.numel():  # inverting loses fewer digits, and has no zero to spoil
+        if len(row) == weights.numel():  # with no zeros to keep, inverting is more accurate
             factor, failure = torch.linalg.cholesky_ex(self._matrices.inverse)
             if not failure:
                 return (torch.cholesky_inverse(factor) * self._unit.outer(self._unit)).contiguous()

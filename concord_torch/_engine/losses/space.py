@@ -19,7 +19,7 @@ MAX_SWEEPS_PER_LASSO = 20_000
 def solve(
     problem: Problem, start: Symmetric | None, inner: working_set.InnerSolver, settings: Settings
 ) -> Solution:
-    """The reported residual includes the relative change that the diagonal still wants."""
+    """The reported residual includes the relative size of the next update of the diagonal."""
     form, omega = problem.form, start or problem.empty_graph()
     diagonal = omega.diagonal.masked_fill(form.variance == 0, 1)
     negated = omega.scaled(omega.diagonal.rsqrt())  # 1 on the diagonal, and -ρ elsewhere
@@ -48,8 +48,8 @@ def solve(
         omega = negated.scaled(root)
         settings.observe(omega, rounds)
         following = diagonal / quadratic
-        has_blown_up = not ((following > 0) & (following < 1 / torch.finfo(form.dtype).eps)).all()
-        if max(rounds[-1].kkt) <= settings.tol or len(rounds) >= settings.max_iter or has_blown_up:
+        has_diverged = not ((following > 0) & (following < 1 / torch.finfo(form.dtype).eps)).all()
+        if max(rounds[-1].kkt) <= settings.tol or len(rounds) >= settings.max_iter or has_diverged:
             return Solution(omega, rounds, diagonal)
         diagonal = following
 

@@ -19,7 +19,7 @@ from .momentum import Momentum
 
 LARGEST_P = {"cpu": 1024}  # a step costs p³, and a sweep only the edges times p
 LARGEST_P_ON_A_GPU = 4096
-MATRICES = 20
+MATRICES_IN_MEMORY = 20
 FIRST_CHECK, PATIENCE = 16, 8
 
 
@@ -27,7 +27,7 @@ def suits(problem: Problem) -> bool:
     form = problem.form
     is_convex = problem.rules.is_concord_lasso
     is_small = form.p <= LARGEST_P.get(form.device.type, LARGEST_P_ON_A_GPU)
-    needed = MATRICES * form.nodes * form.p * form.dtype.itemsize
+    needed = MATRICES_IN_MEMORY * form.nodes * form.p * form.dtype.itemsize
     return (
         is_convex and is_small and not form.backend.is_compiled and memory.fits(needed, form.device)
     )
@@ -36,7 +36,7 @@ def suits(problem: Problem) -> bool:
 def solve(
     problem: Problem, start: Symmetric, tol: float, max_steps: int, fuse: float | None = None
 ) -> tuple[Symmetric, int]:
-    """As near to the minimiser as it gets, and the steps taken. The caller checks the result."""
+    """Returns the best iterate and the number of steps. The caller checks convergence."""
     form, p = problem.form, problem.form.p
     every = torch.arange(form.nodes, device=form.device).view(-1, p)
     negated = -(form.stacked if form.rows.is_covariance else form.blocks(every))
@@ -57,11 +57,11 @@ def solve(
     while descent.steps < max_steps and lowest > tol and idle < PATIENCE:
         count = min(max(FIRST_CHECK, descent.steps // 4), 100, max_steps - descent.steps)
         omega = descent.advance(count)
-        move = descent.ahead - omega
+        move = descent.extrapolated - omega
         # The step, less what it changed in the gradient, is a subgradient at the new point.
         change = move @ negated
         residual = torch.addcmul(change + change.mT, descent.scale, move).abs().max() / 2
-        kkt, uphill = torch.stack([residual, (move * (omega - descent.older)).sum()]).tolist()
+        kkt, uphill = torch.stack([residual, (move * (omega - descent.previous)).sum()]).tolist()
         if not math.isfinite(kkt):
             break
         if uphill > 0:
@@ -88,4 +88,4 @@ def _bounds(problem: Problem, like: Tensor) -> Tensor:
 
 
 def _coupling(fuse: float) -> Callable[[Tensor], Tensor]:
-    return lambda pulled: fuse_threshold(pulled.flatten(1), 2 * fuse).view_as(pulled)
+    return lambda z: fuse_threshold(z.flatten(1), 2 * fuse).view_as(z)

@@ -40,15 +40,17 @@ class StallDetector:
 
 
 def check_has_minimum(problem: Problem) -> None:
-    """There is none if unpenalised edges let Ω grow along a ray that S does not see."""
+    """Raises if unpenalised edges let Ω grow without bound in the null space of S."""
     form, penalty = problem.form, problem.penalty
     if problem.ridge or problem.diagonal == DiagonalKind.FROZEN:
         return
     if _is_unpenalised(problem):
         check_not_singular(problem)
-    elif (free := penalty.unpenalised_pairs(form.problems)) and (ray := _ray(problem, free)):
+    elif (free := penalty.unpenalised_pairs(form.problems)) and (
+        columns := _unbounded_columns(problem, free)
+    ):
         raise NoMinimumError(
-            f"there is no minimum: columns {ray[:10]} are linearly dependent, and the edges "
+            f"there is no minimum: columns {columns[:10]} are linearly dependent, and the edges "
             f"between them are free. {ADVICE}"
         )
 
@@ -62,7 +64,7 @@ def check_not_singular(problem: Problem) -> None:
 
 
 def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, tol: float) -> None:
-    # (Ω S Ω)_ii is negative only if S is indefinite, and Q then falls for ever along that ray.
+    # (Ω S Ω)_ii is negative only if S is indefinite, and Q is then unbounded below.
     scale = omega.diagonal.square() * problem.nodes.curvature
     if not (point.quadratic > -1e-3 * scale).all() or not point.residual.isfinite().all():
         raise NoMinimumError(
@@ -70,13 +72,15 @@ def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, t
             "(clip its negative eigenvalues), or pass a ridge larger than the most negative one."
         )
     if problem.penalty.kind != PenaltyKind.L1 and not problem.ridge and scale.max() > 100:
-        level_from = problem.penalty.gamma * problem.penalty.at(omega.pattern, omega.values.dtype)
-        if ray := _ray(problem, omega.pattern.select(omega.off_diagonal.abs() > level_from)):
+        flat_beyond = problem.penalty.gamma * problem.penalty.at(omega.pattern, omega.values.dtype)
+        if columns := _unbounded_columns(
+            problem, omega.pattern.select(omega.off_diagonal.abs() > flat_beyond)
+        ):
             raise NoMinimumError(
-                f"there is no minimum: columns {ray[:10]} are linearly dependent, and the penalty "
+                f"there is no minimum: columns {columns[:10]} are linearly dependent, and the penalty "
                 'levels off. Drop duplicates, raise lam, add a ridge, or use penalty="l1".'
             )
-    # On a ray to infinity the gradient fades as 1 / ω_ii, which would pass for convergence.
+    # As Ω diverges the gradient falls as 1 / ω_ii, which would look like convergence.
     limit = min(max(0.1 / tol, 1e3), 1e7) ** 2
     is_bounded = problem.ridge or problem.diagonal == DiagonalKind.FROZEN
     if not is_bounded and scale.max() > limit and _has_flat_directions(problem):
@@ -99,19 +103,21 @@ def check_room_to_grow(problem: Problem, pairs: int) -> None:
     form = problem.form
     if memory.fits(BYTES_PER_PAIR * pairs, form.device):
         return
-    room = (memory.available(form.device) or 0) // BYTES_PER_PAIR
-    advice = f"lam is too small for this machine: try lam={workable_lam(form, room):.2g} or more."
+    capacity = (memory.available(form.device) or 0) // BYTES_PER_PAIR
+    advice = (
+        f"lam is too small for this machine: try lam={workable_lam(form, capacity):.2g} or more."
+    )
     what = f"a graph of {pairs:,} candidate edges"
     memory.check_available(BYTES_PER_PAIR * pairs, form.device, what, advice)
 
 
-def workable_lam(form: Form, room: int) -> float:
-    """A lam that a quarter of ``room`` pairs exceed in |s_ij|, judged from a sample of rows."""
+def workable_lam(form: Form, capacity: int) -> float:
+    """A lam that a quarter of ``capacity`` pairs exceed in |s_ij|, judged from a sample of rows."""
     picked = torch.linspace(0, form.p - 1, min(form.p, 64), device=form.device).long()
     rows = form.stacked[0, picked]
     sizes = (rows if form.rows.is_covariance else rows @ form.stacked[0].T).abs()
     sizes[torch.arange(len(picked), device=form.device), picked] = 0
-    rank = min(max(len(picked) * room // (2 * form.nodes), 1), sizes.numel())
+    rank = min(max(len(picked) * capacity // (2 * form.nodes), 1), sizes.numel())
     return 1.05 * float(sizes.flatten().topk(rank).values[-1] / form.variance.max().sqrt())
 
 
@@ -128,30 +134,32 @@ def _has_flat_directions(problem: Problem) -> bool:
 
 
 def _is_singular(form: Form) -> bool:
-    is_live = (form.variance > 0).view(form.problems, form.p)
-    if is_live.sum(dim=1).max() > form.stacked.shape[2]:
+    is_varying = (form.variance > 0).view(form.problems, form.p)
+    if is_varying.sum(dim=1).max() > form.stacked.shape[2]:
         return True
-    blocks = form.blocks(torch.arange(form.nodes, device=form.device).view_as(is_live))
+    blocks = form.blocks(torch.arange(form.nodes, device=form.device).view_as(is_varying))
     correlation = correlation_of(blocks)[0]
     correlation.diagonal(dim1=1, dim2=2).fill_(1)
     spectrum = torch.linalg.eigvalsh(correlation)
     return bool((spectrum[:, 0] <= 8 * torch.finfo(form.dtype).eps * spectrum[:, -1]).any())
 
 
-def _ray(problem: Problem, free: Pattern) -> list[int]:
-    """The columns on such a ray, found by projecting the identity onto the Hessian's null space."""
+def _unbounded_columns(problem: Problem, free: Pattern) -> list[int]:
+    """The columns that can grow without bound, from the null space of the Hessian."""
     form, task = problem.form, problem.restricted_to(free)
     eps = torch.finfo(form.dtype).eps
     identity = torch.cat([torch.ones_like(form.variance), torch.zeros_like(task.lam)])
     hessian, product = partial(form.backend.hessian_product, task), partial(inner, free)
-    seen, _ = conjugate_gradient(hessian, torch.clone, product, hessian(identity), 30 * eps, 1000)
-    ray = identity - seen
-    diagonal = ray[: form.nodes]
-    size = product(ray, ray) * float(form.variance[diagonal.argmax()])
+    in_range, _ = conjugate_gradient(
+        hessian, torch.clone, product, hessian(identity), 30 * eps, 1000
+    )
+    direction = identity - in_range
+    diagonal = direction[: form.nodes]
+    size = product(direction, direction) * float(form.variance[diagonal.argmax()])
     if (
         diagonal.max() < 1e-3
         or diagonal.min() < -1e-4
-        or product(ray, hessian(ray)) > 30 * eps * size
+        or product(direction, hessian(direction)) > 30 * eps * size
     ):
         return []
     return ((diagonal > 1e-4).nonzero()[:, 0] % form.p).tolist()

@@ -1,4 +1,4 @@
-"""What the solvers that move all coordinates together need from CONCORD's smooth part."""
+"""CONCORD's smooth part, for the solvers that update all coordinates at once."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..._kernels.operands import Task
 
 class Point(NamedTuple):
     values: Tensor
-    pull: Tensor  # the gradient of the quadratic term, which is linear in the values
+    quadratic_gradient: Tensor  # it is linear in the values
 
 
 def inner(pattern: Pattern, one: Tensor, other: Tensor) -> float:
@@ -24,7 +24,7 @@ def inner(pattern: Pattern, one: Tensor, other: Tensor) -> float:
 
 
 def gradient_at(task: Task, point: Point) -> Tensor:
-    gradient = point.pull.clone()
+    gradient = point.quadratic_gradient.clone()
     gradient[: task.pattern.nodes] -= 1 / point.values[: task.pattern.nodes]
     return gradient
 
@@ -42,4 +42,4 @@ def rise_above_tangent(task: Task, start: Tensor, move: Point) -> float:
     """
     ratio = move.values[: task.pattern.nodes] / start[: task.pattern.nodes]
     barrier = (ratio - ratio.clamp(min=-1).log1p()).sum()
-    return inner(task.pattern, move.values, move.pull) / 2 + float(barrier)
+    return inner(task.pattern, move.values, move.quadratic_gradient) / 2 + float(barrier)

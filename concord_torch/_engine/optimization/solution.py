@@ -1,4 +1,4 @@
-"""What a solver is asked for, and what it hands back."""
+"""The settings that a solver takes, and the solution that it returns."""
 
 from __future__ import annotations
 
@@ -46,10 +46,10 @@ class Settings:
     scanner: Scanner = field(default_factory=Scanner)
     observe: Callable[[Symmetric, list[Round]], None] = lambda omega, rounds: None
     earlier_rounds: tuple[Round, ...] = ()  # of a fit that is being resumed
-    may_be_dense: bool = False  # the choice of method is ours
-    stray_share: float = 0.0  # it may stop with this many violators outside, for each edge
-    is_confined: bool = False  # to the pairs of the start, so that nothing is scanned
-    next_lam: float | None = None  # on a path, the last scan also looks ahead to this
+    may_be_dense: bool = False  # dense steps may be used where they are faster
+    violator_share: float = 0.0  # it may stop with this many violators left, for each edge
+    skips_scans: bool = False  # only the pairs of the start are used, and nothing is scanned
+    next_lam: float | None = None  # on a path, the last scan also lists the candidates for this
 
     @property
     def working_set(self) -> bool:
@@ -57,7 +57,7 @@ class Settings:
 
 
 class Solution(NamedTuple):
-    omega: Symmetric  # it may hold zeros, at pairs worth watching in a following fit
+    omega: Symmetric  # it may hold zeros, at pairs that are likely to enter at the next lam
     rounds: list[Round]
     precision_diagonal: Tensor
     duality_gap: list[float] | None = None

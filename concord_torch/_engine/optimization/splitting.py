@@ -1,7 +1,8 @@
 """Douglas-Rachford splitting on a dense Ω. It reads no value on the host.
 
 Its step on the quadratic term is exact, so a large eigenvalue of S does not slow it. That costs one
-inverse, which gradient steps do without.
+matrix inverse. The anchor is the auxiliary variable that the splitting iterates on, and
+``STIFFNESS`` is its penalty parameter, the inverse of the step size.
 """
 
 from __future__ import annotations
@@ -35,14 +36,14 @@ class Iterate(NamedTuple):
 
     def objective_by_node(self, lam: Tensor) -> Tensor:
         """The augmented Lagrangian, which is much nearer to the minimum than Q at either."""
-        gap = self.smooth - self.sparse
-        terms = gap * (self.anchor - self.sparse + gap / 2) * STIFFNESS
+        difference = self.smooth - self.sparse
+        terms = difference * (self.anchor - self.sparse + difference / 2) * STIFFNESS
         terms = terms.addcmul(self.smooth, self.product, value=0.5).addcmul(self.sparse.abs(), lam)
         return terms.sum(dim=-1) - self.sparse.diagonal(dim1=-2, dim2=-1).log()
 
 
 def anchor_at(omega: Tensor, product: Tensor) -> Tensor:
-    """From which a minimiser, given with its product with S, would not move."""
+    """The anchor that is a fixed point if Ω is the minimiser. ``product`` is Ω S."""
     return torch.sub(omega, product, alpha=1 / STIFFNESS)
 
 

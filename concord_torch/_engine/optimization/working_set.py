@@ -11,14 +11,14 @@ from ..._base.sparse import Pattern, Symmetric
 from ..._kernels.backend import Backend, Evaluation
 from ..._kernels.operands import DiagonalKind, Progress, Task
 from ..problem.problem import Problem
-from ..problem.scan import Findings, ScanRequest
+from ..problem.scan import ScanResult, ScanRequest
 from . import dense, safeguards
 from .solution import Round, Scope, Settings, Solution
 
 SHORTLIST = 16  # candidates kept for each node by a scan
-REACH = 0.97  # a pair is watched once |G_ij| is above this share of lam
-LOOSENESS = 0.1  # an early solve stops at this share of the worst violation outside it
-UNCHECKED_STEPS = 30  # that a warm start may take before a scan says if its edges are right
+SCREENING_RATIO = 0.97  # a pair joins the working set once |G_ij| is above this share of lam
+INNER_TOL_RATIO = 0.1  # an early solve stops at this share of the worst violation outside it
+STEPS_BEFORE_SCAN = 30  # the most that a warm start takes before its first scan
 FEW_VIOLATORS = 0.05  # as a share of the edges
 
 
@@ -36,7 +36,7 @@ def solve(
     omega = _first_working_set(problem, start, settings)
     rounds = list(settings.earlier_rounds)
     n_iter = rounds[-1].n_iter if rounds else 0
-    # A warm start is mostly right about its edges, so settling them first saves a scan.
+    # A warm start is mostly right about its edges, so solving on them first saves a scan.
     target = settings.tol if start is not None and len(omega.pattern) else None
     if settings.may_be_dense and dense.suits(problem):
         omega, steps = dense.solve(problem, omega, 0.9 * settings.tol, settings.max_iter - n_iter)
@@ -46,31 +46,31 @@ def solve(
         task = problem.restricted_to(omega.pattern, settings.scope is Scope.SCREENED)
         if target is not None and n_iter < settings.max_iter:
             budget = settings.max_iter - n_iter
-            if point is None and settings.working_set and not settings.is_confined:
-                budget = min(budget, UNCHECKED_STEPS)
+            if point is None and settings.working_set and not settings.skips_scans:
+                budget = min(budget, STEPS_BEFORE_SCAN)
             values, steps, _ = inner(form.backend, task, omega.values, 0.9 * target, budget)
             omega, n_iter = Symmetric(omega.pattern, values), n_iter + steps
         point = settings.scanner.evaluate(problem, task, omega.values, point)
         safeguards.check_not_diverging(problem, omega, point, settings.tol)
-        found = _scan(problem, omega, point, settings)
-        rounds.append(_round(problem, omega, point, found, n_iter))
+        scan = _scan(problem, omega, point, settings)
+        rounds.append(_round(problem, omega, point, scan, n_iter))
         settings.observe(omega, rounds)
-        kkt, outside = max(rounds[-1].kkt), float(found.excess.max())
+        kkt, outside = max(rounds[-1].kkt), float(scan.excess.max())
         is_stalled = stall.update(kkt, outside > settings.tol)
-        is_near = found.violators <= settings.stray_share * 2 * sum(rounds[-1].n_edges)
-        if settings.stray_share and is_near and float(point.residual.max()) <= settings.tol:
+        is_near = scan.violators <= settings.violator_share * 2 * sum(rounds[-1].n_edges)
+        if settings.violator_share and is_near and float(point.residual.max()) <= settings.tol:
             break
         if kkt <= settings.tol or n_iter >= settings.max_iter or is_stalled:
             break
         if settings.working_set:
-            safeguards.check_room_to_grow(problem, len(omega.pattern) + len(found.pairs))
-            omega = _pruned(omega, task, point, REACH).widened(found.pairs)
-        target = _next_target(found, rounds[-1], outside, settings.tol)
+            safeguards.check_room_to_grow(problem, len(omega.pattern) + len(scan.pairs))
+            omega = _pruned(omega, task, point, SCREENING_RATIO).widened(scan.pairs)
+        target = _next_target(scan, rounds[-1], outside, settings.tol)
     diagonal = precision_diagonal(problem, omega, point)
-    gap = _duality_gap(problem, omega, point, found)
+    duality_gap = _duality_gap(problem, omega, point, scan)
     if settings.next_lam is not None and settings.working_set:
-        omega = _pruned(omega, task, point, _reach(problem, settings)).widened(found.pairs)
-    return Solution(omega, rounds, diagonal, gap)
+        omega = _pruned(omega, task, point, _screening_ratio(problem, settings)).widened(scan.pairs)
+    return Solution(omega, rounds, diagonal, duality_gap)
 
 
 def _first_working_set(problem: Problem, start: Symmetric | None, settings: Settings) -> Symmetric:
@@ -83,44 +83,44 @@ def _first_working_set(problem: Problem, start: Symmetric | None, settings: Sett
     return omega if problem.penalty.free is None else omega.widened(problem.penalty.free)
 
 
-def _reach(problem: Problem, settings: Settings) -> float:
+def _screening_ratio(problem: Problem, settings: Settings) -> float:
     """Pairs with |G_ij| above this share of lam are likely to become edges."""
     lam = problem.penalty.lam
     if settings.next_lam is None or isinstance(lam, Tensor) or not 0 < lam < torch.inf:
-        return REACH
-    return REACH * min(settings.next_lam / lam, 1)
+        return SCREENING_RATIO
+    return SCREENING_RATIO * min(settings.next_lam / lam, 1)
 
 
-def _scan(problem: Problem, omega: Symmetric, point: Evaluation, settings: Settings) -> Findings:
+def _scan(problem: Problem, omega: Symmetric, point: Evaluation, settings: Settings) -> ScanResult:
     form = problem.form
-    if settings.is_confined or not settings.working_set:
-        return Findings(
+    if settings.skips_scans or not settings.working_set:
+        return ScanResult(
             Pattern.empty(form.nodes, form.device), point.diagonal_product.new_zeros(1), 0
         )
     # Longer shortlists for denser graphs, so that the number of scans grows only as a logarithm.
     length = min(max(SHORTLIST, len(omega.pattern) // form.nodes), 256)
     return settings.scanner.scan(
-        problem, omega, point.state, ScanRequest(length, _reach(problem, settings))
+        problem, omega, point.state, ScanRequest(length, _screening_ratio(problem, settings))
     )
 
 
-def _pruned(omega: Symmetric, task: Task, point: Evaluation, reach: float) -> Symmetric:
-    is_close = point.gradient[omega.pattern.nodes :].abs() >= reach * task.lam
+def _pruned(omega: Symmetric, task: Task, point: Evaluation, screening_ratio: float) -> Symmetric:
+    is_close = point.gradient[omega.pattern.nodes :].abs() >= screening_ratio * task.lam
     return omega.select((omega.off_diagonal != 0) | is_close)
 
 
-def _next_target(found: Findings, last: Round, outside: float, tol: float) -> float:
+def _next_target(scan: ScanResult, last: Round, outside: float, tol: float) -> float:
     """Solve loosely while many edges are missing, and to the end once few are."""
-    if found.violators <= FEW_VIOLATORS * 2 * sum(last.n_edges):
+    if scan.violators <= FEW_VIOLATORS * 2 * sum(last.n_edges):
         return tol
-    return max(tol, LOOSENESS * outside)
+    return max(tol, INNER_TOL_RATIO * outside)
 
 
 def _round(
-    problem: Problem, omega: Symmetric, point: Evaluation, found: Findings, n_iter: int
+    problem: Problem, omega: Symmetric, point: Evaluation, scan: ScanResult, n_iter: int
 ) -> Round:
     pattern = omega.pattern
-    kkt = torch.maximum(problem.by_problem(pattern, point.residual, "amax"), found.excess)
+    kkt = torch.maximum(problem.by_problem(pattern, point.residual, "amax"), scan.excess)
     n_edges = problem.by_problem(pattern, (omega.values != 0).long(), "sum") - problem.form.p
     objective = problem.by_problem(pattern, point.objective, "sum")
     return Round(n_iter, objective.tolist(), kkt.tolist(), n_edges.tolist())
@@ -141,7 +141,7 @@ def precision_diagonal(problem: Problem, omega: Symmetric, point: Evaluation) ->
 
 
 def _duality_gap(
-    problem: Problem, omega: Symmetric, point: Evaluation, found: Findings
+    problem: Problem, omega: Symmetric, point: Evaluation, scan: ScanResult
 ) -> list[float] | None:
     lam, form = problem.penalty.uniform_lam, problem.form
     is_plain = problem.rules.is_concord_lasso and not problem.ridge
@@ -150,7 +150,7 @@ def _duality_gap(
     wide, shape = point.objective.dtype, (form.problems, form.p)
     sizes = point.gradient.abs()
     sizes[: form.nodes] = 0
-    largest = torch.maximum(problem.by_problem(omega.pattern, sizes, "amax"), lam + found.excess)
+    largest = torch.maximum(problem.by_problem(omega.pattern, sizes, "amax"), lam + scan.excess)
     shrink = (lam / largest.to(wide)).clamp(max=1)[:, None]
     quadratic, diagonal_product = (
         point.quadratic.to(wide).view(shape),
@@ -159,5 +159,5 @@ def _duality_gap(
     dual = (
         1 + (shrink * diagonal_product).clamp(min=0).log() - shrink.square() * quadratic / 2
     ).sum(dim=1)
-    # At the optimum, rounding can leave the difference a hair below zero.
+    # At the optimum, rounding can leave the difference slightly below zero.
     return (problem.by_problem(omega.pattern, point.objective, "sum") - dual).clamp(min=0).tolist()

@@ -34,9 +34,9 @@ def calibrated(lasso_threshold: float, kind: PenaltyKind, gamma: float) -> float
     """The inverse of ``equivalent_lasso``."""
     from scipy.optimize import brentq  # it is slow to import
 
-    def gap(threshold: float) -> float:
+    def error(threshold: float) -> float:
         return equivalent_lasso(threshold, kind, gamma) - lasso_threshold
 
-    if kind == PenaltyKind.L1 or not 0 < lasso_threshold < 1e4 or gap(lasso_threshold) >= 0:
+    if kind == PenaltyKind.L1 or not 0 < lasso_threshold < 1e4 or error(lasso_threshold) >= 0:
         return lasso_threshold
-    return brentq(gap, lasso_threshold, lasso_threshold + 3)
+    return brentq(error, lasso_threshold, lasso_threshold + 3)

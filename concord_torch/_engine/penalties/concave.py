@@ -17,7 +17,7 @@ from ..problem.problem import Problem
 from .calibration import LEAST_GAMMA, calibrated, equivalent_lasso
 
 GAMMA_FACTORS = (8, 4, 2, 1.4)
-LOOSENESS = 100  # of the tolerance on the way
+TOL_FACTOR = 100  # the intermediate fits multiply the tolerance by this
 
 
 def solve(
@@ -27,8 +27,8 @@ def solve(
     settings: Settings,
     n_samples: int | None,
 ) -> Solution:
-    lasso, loose = None, replace(settings, tol=LOOSENESS * settings.tol, next_lam=None)
-    for penalty in _ladder(problem.penalty, n_samples):
+    lasso, loose = None, replace(settings, tol=TOL_FACTOR * settings.tol, next_lam=None)
+    for penalty in _continuation(problem.penalty, n_samples):
         solution = working_set.solve(replace(problem, penalty=penalty), start, inner, loose)
         start, lasso = solution.omega, lasso or solution.omega
         loose = replace(loose, earlier_rounds=tuple(solution.rounds))
@@ -36,7 +36,7 @@ def solve(
     return final._replace(lasso=lasso)
 
 
-def _ladder(goal: EdgeCost, n_samples: int | None) -> Iterator[EdgeCost]:
+def _continuation(goal: EdgeCost, n_samples: int | None) -> Iterator[EdgeCost]:
     """Penalties that lead up to the goal, each with its degrees of freedom if those are known."""
     steps = [(PenaltyKind.L1, 0.0), *((goal.kind, factor * goal.gamma) for factor in GAMMA_FACTORS)]
     for kind, gamma in steps:

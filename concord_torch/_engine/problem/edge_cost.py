@@ -24,7 +24,7 @@ class EdgeCost:
 
     @property
     def uniform_lam(self) -> float | None:
-        """The one lam of all pairs, if there is one."""
+        """The lam that all pairs share, or None if they differ."""
         is_uniform = self.free is None and self.forbidden is None
         return self.lam if is_uniform and not isinstance(self.lam, Tensor) else None
 
@@ -40,7 +40,7 @@ class EdgeCost:
         return lam
 
     def among(self, nodes: Tensor, dtype: torch.dtype) -> Tensor:
-        """Dense, for these sorted nodes of one problem, with zeros on the diagonal."""
+        """The dense lam among these sorted nodes of one problem, with zeros on the diagonal."""
         if isinstance(self.lam, Tensor):
             own = nodes % len(self.lam)
             lam = self.lam[own[:, None], own]

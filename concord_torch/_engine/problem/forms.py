@@ -149,8 +149,8 @@ def upper_tiles(p: int, size: int) -> Iterator[tuple[slice, slice]]:
     count = -(-p // size)
     side = min(size, -(-p // (16 * count)) * 16)
     spans = [slice(start, min(start + side, p)) for start in range(0, p, side)]
-    for place, rows in enumerate(spans):
-        for columns in spans[place:]:
+    for index, rows in enumerate(spans):
+        for columns in spans[index:]:
             yield rows, columns
 
 

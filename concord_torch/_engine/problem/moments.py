@@ -15,7 +15,7 @@ from .standardize import Columns
 
 
 class Moments(NamedTuple):
-    weight: float  # the number of rows, unless older ones are being forgotten
+    weight: float  # the number of rows, or less if older ones are down-weighted
     mean: Tensor
     covariance: Tensor  # with divisor n
 
@@ -49,7 +49,7 @@ class Moments(NamedTuple):
 
 
 class DeviceMoments(NamedTuple):
-    """The same, with no value on the host, so that nothing here waits for a GPU."""
+    """Moments with no value on the host, so that nothing here waits for a GPU."""
 
     weight: Tensor
     mean: Tensor
@@ -60,21 +60,23 @@ class DeviceMoments(NamedTuple):
 
     def merged(self, other: DeviceMoments) -> DeviceMoments:
         """Chan's update. It subtracts no large sums, and keeps a constant column at exactly 0."""
-        weight, gap = self.weight + other.weight, other.mean - self.mean
+        weight, offset = self.weight + other.weight, other.mean - self.mean
         share = (other.weight / weight).nan_to_num()
         within = torch.lerp(self.covariance, other.covariance, share)
-        covariance = torch.addr(within, gap * (share - share * share), gap)
+        covariance = torch.addr(within, offset * (share - share * share), offset)
         return DeviceMoments(weight, torch.lerp(self.mean, other.mean, share), covariance)
 
     def merged_across(self, group: dist.ProcessGroup | None) -> DeviceMoments:
         """The moments of all ranks' rows. Every rank must call it, even one with no rows."""
-        # Gaps from a common origin are small, and exactly 0 for a constant column.
+        # Offsets from a common origin are small, and exactly 0 for a constant column.
         has_rows = self.weight > 0
         origin = collectives.largest(torch.where(has_rows, self.mean, -torch.inf), group)
         origin = origin.masked_fill(origin == -torch.inf, 0)
-        gap = torch.where(has_rows, self.mean - origin, 0)
-        sums = collectives.summed(self.weight * torch.cat([gap.new_ones(1), gap]), group)
+        offset = torch.where(has_rows, self.mean - origin, 0)
+        sums = collectives.summed(self.weight * torch.cat([offset.new_ones(1), offset]), group)
         divisor = torch.where(sums[0] > 0, sums[0], 1)
         shift = sums[1:] / divisor
-        spread = torch.addr(self.covariance, gap - shift, gap - shift) * (self.weight / divisor)
-        return DeviceMoments(sums[0], origin + shift, collectives.summed(spread, group))
+        scatter = torch.addr(self.covariance, offset - shift, offset - shift) * (
+            self.weight / divisor
+        )
+        return DeviceMoments(sums[0], origin + shift, collectives.summed(scatter, group))

@@ -1,4 +1,4 @@
-"""A form, a penalty and a loss, put together."""
+"""A form, a penalty and a loss, put on_all_ranks."""
 
 from __future__ import annotations
 
@@ -46,10 +46,10 @@ class Problem:
 
     def admissible(self, start: Symmetric) -> Symmetric:
         """The start without its forbidden edges, and without edges to constant columns."""
-        pattern, is_live = start.pattern, self.form.variance > 0
+        pattern, is_varying = start.pattern, self.form.variance > 0
         is_kept = self.penalty.at(pattern, self.form.dtype) < torch.inf
-        if not is_live.all():
-            is_kept &= is_live[pattern.first] & is_live[pattern.second]
+        if not is_varying.all():
+            is_kept &= is_varying[pattern.first] & is_varying[pattern.second]
         return start.select(is_kept)
 
     def by_problem(self, pattern: Pattern, per_variable: Tensor, reduce: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""The scan: looks at every pair outside the working set, tile by tile, and keeps the worst."""
+"""The scan: computes the gradient outside the working set by tiles, and keeps the worst violators."""
 
 from __future__ import annotations
 
@@ -15,16 +15,16 @@ from ..._kernels.native import NativeBackend
 from ..._kernels.operands import DiagonalKind, Shortlists, Task, Tile
 from .forms import DataForm, Form, Gradient, upper_tiles
 from .problem import Problem
-from .survey import Survey
+from .screening import ReferenceScan
 
-SURVEY_DEPTH = 0.8  # a survey lists pairs down to this share of what was asked for
-LARGEST_RESCAN = 0.5  # with more than this share of the tiles in doubt, a new survey pays
+REFERENCE_DEPTH = 0.8  # a reference scan lists pairs down to this share of the requested level
+LARGEST_RESCAN = 0.5  # if more than this share of the tiles is left, a full scan is better
 SMALLEST_TO_STREAM, MOST_PAIRS_TO_STREAM = 1000, 12  # variables, and pairs for each
 
 Tiles = list[tuple[slice, slice]]
 
 
-class Findings(NamedTuple):
+class ScanResult(NamedTuple):
     pairs: Pattern  # the worst few of each node, among those that come near to lam
     excess: Tensor  # by problem: the largest |G_ij| - lam outside the working set, at least 0
     violators: int  # roughly how many of the pairs exceed lam
@@ -32,16 +32,16 @@ class Findings(NamedTuple):
 
 class ScanRequest(NamedTuple):
     length: int  # of each node's shortlist
-    reach: float  # pairs with |G_ij| above this share of lam are wanted
+    screening_ratio: float  # pairs with |G_ij| above this share of lam are wanted
 
 
 @dataclass(frozen=True, eq=False)
-class _View:
-    """The gradient at one point."""
+class _GradientView:
+    """The gradient at one Ω, outside the excluded pairs."""
 
     problem: Problem
     state: Tensor  # Ω times the basis, each row times its node's weight
-    known: Pattern
+    excluded: Pattern
     multiple_of_identity: float | None = None
 
     def gradient(self, approximate: bool) -> Gradient:
@@ -55,22 +55,24 @@ class _View:
         doubled += form.backend.sample(form.rows, self.state, pairs.second, pairs.first)
         return doubled.abs() / 2 - self.problem.penalty.at(pairs, form.dtype)
 
-    def reordered(self, order: Tensor) -> _View:
-        form, place = self.problem.form, order.argsort()
+    def reordered(self, order: Tensor) -> _GradientView:
+        form, position = self.problem.form, order.argsort()
         form = DataForm(form.rows.basis[order][None], form.variance[order])
-        known = Pattern.from_pairs(form.nodes, place[self.known.first], place[self.known.second])
+        excluded = Pattern.from_pairs(
+            form.nodes, position[self.excluded.first], position[self.excluded.second]
+        )
         penalty = replace(self.problem.penalty, free=None, forbidden=None)
-        return _View(Problem(form, penalty), self.state[order], known)
+        return _GradientView(Problem(form, penalty), self.state[order], excluded)
 
 
-class _Offers(NamedTuple):
+class _Candidates(NamedTuple):
     excess: Tensor  # (nodes, length): |G_ij| - lam, within the error
     partners: Tensor
     error: float
 
     def pairs(self, is_wanted: Tensor, order: Tensor | None = None) -> Pattern:
-        node, place = (is_wanted & (self.partners >= 0)).nonzero(as_tuple=True)
-        ends = node, self.partners[node, place]
+        node, index = (is_wanted & (self.partners >= 0)).nonzero(as_tuple=True)
+        ends = node, self.partners[node, index]
         return Pattern.from_pairs(
             len(self.excess), *(e if order is None else order[e] for e in ends)
         )
@@ -83,7 +85,7 @@ class Scanner:
     """Scans in this process. A subclass shares the tiles between processes."""
 
     def __init__(self) -> None:
-        self._survey: Survey | None = None
+        self._reference: ReferenceScan | None = None
 
     def own_share(self, tiles: Tiles) -> Tiles:
         return tiles
@@ -116,7 +118,7 @@ class Scanner:
 
     def scan(
         self, problem: Problem, omega: Symmetric, state: Tensor | None, request: ScanRequest
-    ) -> Findings:
+    ) -> ScanResult:
         """``state`` is Ω times the basis, if the caller has it already."""
         form, lam = problem.form, problem.penalty.lam
         if self.can_stream(problem, len(omega.pattern)):
@@ -126,75 +128,81 @@ class Scanner:
         view = _view_of(problem, omega, state)
         tiles = list(upper_tiles(form.p, _tile_side(form, 512)))
         if isinstance(lam, Tensor):
-            offers, excess = self._offers(view, tiles, request)
-            return Findings(offers.pairs(offers.partners >= 0), excess, offers.violators())
-        if self._survey is not None and self._survey.form is form:
-            if (found := self._rescan(view, self._survey, lam, request)) is not None:
-                return found
-            self._survey = None
-        is_surveyed = isinstance(form, DataForm) and form.problems == 1 and len(tiles) > 1
-        deep = request._replace(reach=SURVEY_DEPTH * request.reach)
-        offers, excess = self._offers(view, tiles, deep if is_surveyed else request)
-        if is_surveyed and lam < torch.inf:
-            sizes = offers.excess + (lam + offers.error)
-            self._survey = Survey(form, view.state.clone(), view.known, offers.partners, sizes)
-        is_wanted = offers.excess >= (request.reach - 1) * lam - offers.error
-        return Findings(offers.pairs(is_wanted), excess, offers.violators())
+            candidates, excess = self._candidates(view, tiles, request)
+            return ScanResult(
+                candidates.pairs(candidates.partners >= 0), excess, candidates.violators()
+            )
+        if self._reference is not None and self._reference.form is form:
+            if (result := self._rescan(view, self._reference, lam, request)) is not None:
+                return result
+            self._reference = None
+        keeps_reference = isinstance(form, DataForm) and form.problems == 1 and len(tiles) > 1
+        deep = request._replace(screening_ratio=REFERENCE_DEPTH * request.screening_ratio)
+        candidates, excess = self._candidates(view, tiles, deep if keeps_reference else request)
+        if keeps_reference and lam < torch.inf:
+            sizes = candidates.excess + (lam + candidates.error)
+            self._reference = ReferenceScan(
+                form, view.state.clone(), view.excluded, candidates.partners, sizes
+            )
+        is_wanted = candidates.excess >= (request.screening_ratio - 1) * lam - candidates.error
+        return ScanResult(candidates.pairs(is_wanted), excess, candidates.violators())
 
     def _rescan(
-        self, view: _View, survey: Survey, lam: float, request: ScanRequest
-    ) -> Findings | None:
-        """Scan only the tiles that the survey cannot vouch for. None if they are too many."""
-        form, drift = survey.form, survey.drift(view.state)
-        risk, order = survey.risk(drift).sort(descending=True, stable=True)
-        side, risks = _tile_side(form, 256), risk.tolist()
+        self, view: _GradientView, reference: ReferenceScan, lam: float, request: ScanRequest
+    ) -> ScanResult | None:
+        """Scan only the tiles that screening cannot rule out. None if they are too many."""
+        form, drift = reference.form, reference.drift(view.state)
+        bound, order = reference.node_bounds(drift).sort(descending=True, stable=True)
+        side, bounds = _tile_side(form, 256), bound.tolist()
         every = list(upper_tiles(form.p, side))
-        tiles = [(r, c) for r, c in every if risks[r.start] + risks[c.start] > 2 * lam]
+        tiles = [(r, c) for r, c in every if bounds[r.start] + bounds[c.start] > 2 * lam]
         if len(tiles) > LARGEST_RESCAN * len(every):
             return None
-        suspects = survey.suspects(drift, request.reach * lam)
-        suspects = suspects.select(~view.known.contains(suspects))
+        rechecked = reference.pairs_to_recheck(drift, request.screening_ratio * lam)
+        rechecked = rechecked.select(~view.excluded.contains(rechecked))
         # The leading zero stands for all the pairs that do not violate.
-        excess = torch.cat([drift.new_zeros(1), view.excess_at(suspects)])
-        pairs = suspects.select(excess[1:] >= (request.reach - 1) * lam)
-        found = Findings(pairs, excess.amax(0, keepdim=True), 2 * int((excess > 0).sum()))
+        excess = torch.cat([drift.new_zeros(1), view.excess_at(rechecked)])
+        pairs = rechecked.select(excess[1:] >= (request.screening_ratio - 1) * lam)
+        result = ScanResult(pairs, excess.amax(0, keepdim=True), 2 * int((excess > 0).sum()))
         if not tiles:
-            return found
-        offers, worst = self._offers(view.reordered(order), tiles, request)
-        return Findings(
-            pairs.union(offers.pairs(offers.partners >= 0, order)),
-            torch.maximum(found.excess, worst),
-            max(found.violators, offers.violators()),
+            return result
+        candidates, worst = self._candidates(view.reordered(order), tiles, request)
+        return ScanResult(
+            pairs.union(candidates.pairs(candidates.partners >= 0, order)),
+            torch.maximum(result.excess, worst),
+            max(result.violators, candidates.violators()),
         )
 
-    def _offers(self, view: _View, tiles: Tiles, request: ScanRequest) -> tuple[_Offers, Tensor]:
+    def _candidates(
+        self, view: _GradientView, tiles: Tiles, request: ScanRequest
+    ) -> tuple[_Candidates, Tensor]:
         """The shortlists, and each problem's exact excess.
 
         The tiles are computed in float32 if that is faster. The pairs that its rounding could
         have put in the wrong order are then computed again.
         """
         form = view.problem.form
-        offers = self._shortlist(view, view.gradient(approximate=True), tiles, request)
-        if offers.error:
-            cut = (_worst(offers, form) - 2 * offers.error).clamp(min=-offers.error)
-            in_doubt = offers.excess >= cut.repeat_interleave(form.p)[:, None]
-            if not (in_doubt & (offers.partners >= 0))[:, -1].any():
-                pairs = offers.pairs(in_doubt)
+        candidates = self._shortlist(view, view.gradient(approximate=True), tiles, request)
+        if candidates.error:
+            cut = (_worst(candidates, form) - 2 * candidates.error).clamp(min=-candidates.error)
+            is_uncertain = candidates.excess >= cut.repeat_interleave(form.p)[:, None]
+            if not (is_uncertain & (candidates.partners >= 0))[:, -1].any():
+                pairs = candidates.pairs(is_uncertain)
                 excess, owner = view.excess_at(pairs), pairs.first // form.p
-                return offers, torch.zeros_like(cut).scatter_reduce_(0, owner, excess, "amax")
+                return candidates, torch.zeros_like(cut).scatter_reduce_(0, owner, excess, "amax")
             # So many pairs tie for the worst that a shortlist overflowed.
-            offers = self._shortlist(view, view.gradient(approximate=False), tiles, request)
-        return offers, _worst(offers, form)
+            candidates = self._shortlist(view, view.gradient(approximate=False), tiles, request)
+        return candidates, _worst(candidates, form)
 
     def _shortlist(
-        self, view: _View, gradient: Gradient, tiles: Tiles, request: ScanRequest
-    ) -> _Offers:
+        self, view: _GradientView, gradient: Gradient, tiles: Tiles, request: ScanRequest
+    ) -> _Candidates:
         form, lam = view.problem.form, view.problem.penalty.lam
         # The kernel has one floor for all pairs, so a matrix lam is taken off the tiles first.
         if isinstance(lam, Tensor):
             floor, zero = 0.0, gradient.error
         else:
-            floor, zero = 2 * request.reach * lam - gradient.error, 2 * lam
+            floor, zero = 2 * request.screening_ratio * lam - gradient.error, 2 * lam
         limits = torch.finfo(gradient.dtype)
         floor = min(max(floor, limits.tiny), limits.max)
         scores = form.stacked.new_full((form.nodes, request.length), floor, dtype=gradient.dtype)
@@ -208,33 +216,35 @@ class Scanner:
             if isinstance(lam, Tensor):
                 tile.abs_().sub_(lam[rows, columns], alpha=2).add_(zero).clamp_(min=0)
             form.backend.collect(
-                Tile(tile, rows.start, columns.start, form.p), view.known, shortlists
+                Tile(tile, rows.start, columns.start, form.p), view.excluded, shortlists
             )
         scores, partners = self.merged(shortlists)
-        return _Offers((scores.to(form.dtype) - zero) / 2, partners, gradient.error / 2)
+        return _Candidates((scores.to(form.dtype) - zero) / 2, partners, gradient.error / 2)
 
 
-def _streamed(form: Form, omega: Symmetric, lam: float, request: ScanRequest) -> Findings:
+def _streamed(form: Form, omega: Symmetric, lam: float, request: ScanRequest) -> ScanResult:
     limits = torch.finfo(form.dtype)
-    floor = min(max(2 * request.reach * lam, limits.tiny), limits.max)
+    floor = min(max(2 * request.screening_ratio * lam, limits.tiny), limits.max)
     scores = form.stacked.new_full((form.p, request.length), floor)
     partners = torch.full_like(scores, -1, dtype=torch.int64)
     streamed.collect(form.rows, omega, Shortlists(scores, partners))
-    offers = _Offers(scores / 2 - lam, partners, 0.0)
-    return Findings(offers.pairs(partners >= 0), _worst(offers, form), offers.violators())
+    candidates = _Candidates(scores / 2 - lam, partners, 0.0)
+    return ScanResult(
+        candidates.pairs(partners >= 0), _worst(candidates, form), candidates.violators()
+    )
 
 
-def _view_of(problem: Problem, omega: Symmetric, state: Tensor) -> _View:
+def _view_of(problem: Problem, omega: Symmetric, state: Tensor) -> _GradientView:
     weight = rules.node_weights(omega.diagonal, problem.nodes, problem.rules)
     if problem.weight is not None or weight is not problem.nodes.weight:
         state = state * weight[:, None]
-    known, multiple = omega.pattern, None
-    if not len(known):
+    excluded, multiple = omega.pattern, None
+    if not len(excluded):
         smallest, largest = (omega.diagonal * weight).aminmax()
         multiple = float(largest) if smallest == largest else None
     if problem.penalty.forbidden is not None:
-        known = known.union(problem.penalty.forbidden)
-    return _View(problem, state, known, multiple)
+        excluded = excluded.union(problem.penalty.forbidden)
+    return _GradientView(problem, state, excluded, multiple)
 
 
 def _tile_side(form: Form, least: int) -> int:
@@ -242,6 +252,6 @@ def _tile_side(form: Form, least: int) -> int:
     return min(max(least, form.p // 16), 1024) if form.device.type == "cpu" else 4096
 
 
-def _worst(offers: _Offers, form: Form) -> Tensor:
-    best = offers.excess[:, 0].masked_fill(offers.partners[:, 0] < 0, 0)
+def _worst(candidates: _Candidates, form: Form) -> Tensor:
+    best = candidates.excess[:, 0].masked_fill(candidates.partners[:, 0] < 0, 0)
     return best.view(form.problems, form.p).amax(dim=1).clamp(min=0)

@@ -21,7 +21,7 @@ class Columns(NamedTuple):
 
 def unit_columns(data: Tensor, dtype: torch.dtype) -> Columns:
     wide, root_n = widest_dtype(data.device), data.shape[-2] ** 0.5
-    # Taking off the first row is exact for a constant column, and saves a large mean from rounding.
+    # Subtracting the first row is exact for a constant column, and limits rounding of a large mean.
     origin = data[..., :1, :].to(dtype)
     centred = torch.sub(data.to(dtype), origin, out=buffers.empty(data.shape, dtype, data.device))
     offset = centred.mean(dim=-2, keepdim=True)

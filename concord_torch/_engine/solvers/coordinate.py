@@ -27,10 +27,10 @@ class CoordinateDescent:
         is_shuffled = self.coloured is None and backend.can_shuffle and is_plain
         coloured = self.coloured
         if coloured is None:
-            coloured = not is_shuffled and _colouring_pays(backend, task)
+            coloured = not is_shuffled and _colouring_is_faster(backend, task)
         schedule = colour_schedule(task.pattern, task.rows.p) if coloured else None
         total = 0
-        while True:  # the kernel comes back now and then, so that Ctrl-C is seen
+        while True:  # the kernel returns periodically, so that Ctrl-C is seen
             task = replace(task, seed=total) if is_shuffled else task
             values, sweeps, residual = backend.descend(
                 task, values, schedule, tol, max_steps - total
@@ -40,7 +40,7 @@ class CoordinateDescent:
                 return Progress(values, total, residual)
 
 
-def _colouring_pays(backend: Backend, task: Task) -> bool:
+def _colouring_is_faster(backend: Backend, task: Task) -> bool:
     """benchmarks/solvers.py is the measurement behind this rule."""
     if not backend.has_serial_sweep:
         return True

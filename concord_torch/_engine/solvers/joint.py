@@ -13,7 +13,7 @@ from ..._kernels.fused import Blocks
 from ..._kernels.sweeping import ANDERSON_DEPTH, extrapolate
 from ..optimization import dense, safeguards
 from ..optimization.solution import Round, Settings, Solution
-from ..optimization.working_set import LOOSENESS, SHORTLIST, precision_diagonal
+from ..optimization.working_set import INNER_TOL_RATIO, SHORTLIST, precision_diagonal
 from ..problem.problem import Problem
 from ..problem.scan import ScanRequest
 
@@ -45,8 +45,8 @@ def solve(problem: Problem, fuse: float, settings: Settings) -> tuple[Solution, 
         safeguards.check_not_diverging(problem, omega, evaluation, settings.tol)
         # A block of zeros can only move if some condition would move it alone.
         request = ScanRequest(min(max(SHORTLIST, 2 * len(pattern) // p), 256), 1.0)
-        found = settings.scanner.scan(problem, omega, evaluation.state, request)
-        outside = float(found.excess.max())
+        scan = settings.scanner.scan(problem, omega, evaluation.state, request)
+        outside = float(scan.excess.max())
         kkt = max(point.residual, outside)
         own = problem.by_problem(omega.pattern, evaluation.objective, "sum").tolist()
         n_edges = point.values[:, p:].count_nonzero(dim=1).tolist()
@@ -56,9 +56,9 @@ def solve(problem: Problem, fuse: float, settings: Settings) -> tuple[Solution, 
         if kkt <= settings.tol or n_iter >= settings.max_iter or is_stalled:
             diagonal = precision_diagonal(problem, omega, evaluation)
             return Solution(omega, rounds, diagonal), point.objective
-        safeguards.check_room_to_grow(problem, count * (len(pattern) + len(found.pairs)))
-        point = _widened(problem, fuse, pattern, point.values, found.pairs)
-        target = max(settings.tol, LOOSENESS * outside)
+        safeguards.check_room_to_grow(problem, count * (len(pattern) + len(scan.pairs)))
+        point = _widened(problem, fuse, pattern, point.values, scan.pairs)
+        target = max(settings.tol, INNER_TOL_RATIO * outside)
         point, sweeps = _descend(point, target, settings.max_iter - n_iter)
         n_iter += sweeps
 
@@ -72,10 +72,10 @@ def _widened(
     widened = [Symmetric(pattern, row).widened(shared) for row in values]
     task = problem.restricted_to(widened[0].pattern.repeated(form.problems))
     blocks = Blocks(form.backend, task, widened[0].pattern, fuse)
-    return _at(blocks, torch.stack([one.values for one in widened]))
+    return _evaluate(blocks, torch.stack([one.values for one in widened]))
 
 
-def _at(blocks: Blocks, values: Tensor) -> _Point:
+def _evaluate(blocks: Blocks, values: Tensor) -> _Point:
     count, p = len(values), blocks.pattern.nodes
     point = blocks.backend.evaluate(blocks.task, blocks.stacked(values).values)
     every = torch.arange(len(blocks.pattern), device=values.device)
@@ -86,8 +86,10 @@ def _at(blocks: Blocks, values: Tensor) -> _Point:
     # A proximal step, in the units of the gradient, is zero exactly at the optimum.
     step = (torch.cat([diagonal, edges], dim=1) - values) * blocks.curvature
     step[:, :p] -= 1 / diagonal - 1 / values[:, :p]
-    gaps = (values[:, None] - values[None]).abs().sum(dim=(0, 1)).to(point.objective.dtype)
-    objective = point.objective.sum() + blocks.fuse * (gaps.sum() - gaps[:p].sum() / 2)
+    differences = (values[:, None] - values[None]).abs().sum(dim=(0, 1)).to(point.objective.dtype)
+    objective = point.objective.sum() + blocks.fuse * (
+        differences.sum() - differences[:p].sum() / 2
+    )
     return _Point(blocks, values, point, float(objective), float(step.abs().max()))
 
 
@@ -95,9 +97,9 @@ def _descend(point: _Point, tol: float, max_sweeps: int) -> tuple[_Point, int]:
     blocks, sweeps, stall = point.blocks, 0, safeguards.StallDetector()
     while True:
         iterates = blocks.sweeps(point.values, min(ANDERSON_DEPTH, max_sweeps - sweeps))
-        point, sweeps = _at(blocks, iterates[-1]), sweeps + len(iterates) - 1
+        point, sweeps = _evaluate(blocks, iterates[-1]), sweeps + len(iterates) - 1
         if not point.residual > tol or sweeps >= max_sweeps or stall.update(point.residual, True):
             return point, sweeps
-        guess = _at(blocks, extrapolate(iterates.flatten(1), 0).view_as(point.values))
-        if guess.objective <= point.objective:
-            point = guess
+        extrapolated = _evaluate(blocks, extrapolate(iterates.flatten(1), 0).view_as(point.values))
+        if extrapolated.objective <= point.objective:
+            point = extrapolated

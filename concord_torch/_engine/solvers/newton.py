@@ -52,14 +52,14 @@ class ProximalNewton:
 def _line_search(backend: Backend, task: Task, point: Point, target: Tensor) -> float:
     """Armijo's rule, with the penalty bounded by its chord."""
     nodes, direction = task.pattern.nodes, target - point.values
-    pull = backend.hessian_product(task, direction)
+    product = backend.hessian_product(task, direction)
     growth = target[nodes:].abs() - point.values[nodes:].abs()
     penalty = 2 * float((task.lam * growth).masked_fill(growth == 0, 0).sum())
-    promised = inner(task.pattern, gradient_at(task, point), direction) + penalty
-    for halvings in range(MAX_HALVINGS if promised < 0 else 0):
+    predicted = inner(task.pattern, gradient_at(task, point), direction) + penalty
+    for halvings in range(MAX_HALVINGS if predicted < 0 else 0):
         length = 0.5**halvings
-        rise = rise_above_tangent(task, point.values, Point(length * direction, length * pull))
-        if rise <= (SUFFICIENT_DECREASE - 1) * length * promised:
+        rise = rise_above_tangent(task, point.values, Point(length * direction, length * product))
+        if rise <= (SUFFICIENT_DECREASE - 1) * length * predicted:
             return length
     return 0.0
 

@@ -35,7 +35,7 @@ class ProximalGradient:
                 return Progress(new.values, steps, residual)
             next_base = new
             if self.accelerated:
-                next_base, momentum = _look_ahead(task, point, base, new, momentum)
+                next_base, momentum = _extrapolate(task, point, base, new, momentum)
             if self.step_rule == "bb":
                 trial = _barzilai_borwein(task, base, next_base) or step
             else:
@@ -58,7 +58,7 @@ def _backtrack(backend: Backend, task: Task, base: Point, step: float) -> tuple[
         edges -= edges.clamp(-step * task.lam, step * task.lam)
         if values[:nodes].min() > 0:
             new = _point(backend, task, values)
-            move = Point(values - base.values, new.pull - base.pull)
+            move = Point(values - base.values, new.quadratic_gradient - base.quadratic_gradient)
             allowed = inner(task.pattern, move.values, move.values) / (2 * step)
             if rise_above_tangent(task, base.values, move) <= allowed:
                 return new, step
@@ -66,17 +66,17 @@ def _backtrack(backend: Backend, task: Task, base: Point, step: float) -> tuple[
     return base, 0.0
 
 
-def _look_ahead(
+def _extrapolate(
     task: Task, old: Point, base: Point, new: Point, momentum: float
 ) -> tuple[Point, float]:
     """FISTA's extrapolation. It restarts when it points uphill or leaves the domain."""
-    following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-    reach = 1 + (momentum - 1) / following
-    ahead = Point(*(torch.lerp(before, after, reach) for before, after in zip(old, new)))
+    next_momentum = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+    weight = 1 + (momentum - 1) / next_momentum
+    extrapolated = Point(*(torch.lerp(before, after, weight) for before, after in zip(old, new)))
     is_uphill = inner(task.pattern, base.values - new.values, new.values - old.values) > 0
-    if is_uphill or ahead.values[: task.pattern.nodes].min() <= 0:
+    if is_uphill or extrapolated.values[: task.pattern.nodes].min() <= 0:
         return new, 1.0
-    return ahead, following
+    return extrapolated, next_momentum
 
 
 def _barzilai_borwein(task: Task, old: Point, new: Point) -> float | None:

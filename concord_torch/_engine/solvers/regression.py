@@ -1,6 +1,7 @@
 """Penalised least squares, on the kernels of the graph solvers.
 
-A regression is a star: the response in the centre with a fixed diagonal, and leaves of weight 0.
+A regression is solved as a star graph. The response is its centre, with a fixed diagonal, and the
+predictors are leaves whose own regressions have weight 0.
 """
 
 from __future__ import annotations
@@ -41,61 +42,66 @@ class PenalisedRegression:
         coef, lams = start.clone(), torch.full_like(start, lam)
         sweeps, stall = 0, StallDetector()
         while True:
-            held = coef.nonzero()[:, 0]
-            gradient = self.columns @ (coef[held] @ self.columns[held] - self.response)
+            support = coef.nonzero()[:, 0]
+            gradient = self.columns @ (coef[support] @ self.columns[support] - self.response)
             residual = rules.edge_residual(coef, gradient, lams, shape)
-            kkt, outside = float(residual.max()), residual.index_fill(0, held, 0)
+            kkt, outside = float(residual.max()), residual.index_fill(0, support, 0)
             has_violators = bool(outside.max() > self.tol)
             if kkt <= self.tol or sweeps >= self.max_iter or stall.update(kkt, has_violators):
                 return coef, kkt
-            size, worst = outside.topk(min(max(SHORTLIST, len(held)), len(coef)))
-            active = torch.cat([held, worst[size > 0]])
+            size, worst = outside.topk(min(max(SHORTLIST, len(support)), len(coef)))
+            active = torch.cat([support, worst[size > 0]])
             limits = self.tol / 2, self.max_iter - sweeps
             backend = backend_for(coef.device)
             if not backend.is_compiled:
-                coef[active], steps = self._densely(active, coef[active], lam, shape, *limits)
+                coef[active], steps = self._solve_dense(active, coef[active], lam, shape, *limits)
                 sweeps += steps
                 continue
-            task = self._star(active, lams[active], shape)
+            task = self._star_graph(active, lams[active], shape)
             values = torch.cat([coef.new_ones(len(active) + 1), -coef[active]])
             done = CoordinateDescent(coloured=False)(backend, task, values, *limits)
             coef[active], sweeps = 0 - done.values[len(active) + 1 :], sweeps + done.steps
 
-    def _densely(
+    def _solve_dense(
         self, active: Tensor, coef: Tensor, lam: float, shape: Rules, tol: float, max_steps: int
     ) -> tuple[Tensor, int]:
-        """Proximal steps on all of ``active`` at once, as plain torch is slow one at a time.
+        """Proximal steps on all of ``active`` at once, as coordinate descent is slow in plain torch.
 
         The penalty is linear or quadratic on each piece, so once every coefficient is on its
-        final piece, one linear solve ends it. That is tried after every few steps.
+        final piece, one linear solve is exact. That is tried after every few steps.
         """
         columns, lams = self.columns[active], torch.full_like(coef, lam)
         products, target = columns @ columns.T, columns @ self.response
         curvature = products.abs().sum(dim=1).clamp(min=1)  # its diagonal matrix bounds products
-        steps, bend = 0, {PenaltyKind.MCP: shape.gamma, PenaltyKind.SCAD: shape.gamma - 1}
+        steps, inverse_concavity = (
+            0,
+            {PenaltyKind.MCP: shape.gamma, PenaltyKind.SCAD: shape.gamma - 1},
+        )
 
         def cost(x: Tensor) -> Tensor:
             return x @ (products @ x / 2 - target) + rules.penalty_value(x.abs(), lams, shape).sum()
 
         while True:
             for _ in range(count := min(STEPS_PER_SOLVE, max_steps - steps)):
-                pull = torch.addmv(torch.addcmul(target, curvature, coef), products, coef, alpha=-1)
-                coef = rules.threshold(pull, curvature, lams, shape)
-            slope, is_held = rules.penalty_slope(coef.abs(), lams, shape), coef != 0
-            gradient = (products @ coef - target + slope.copysign(coef)) * is_held
-            concavity = ((slope > 0) & (slope < lams)) / bend.get(shape.penalty, math.inf)
+                z = torch.addmv(torch.addcmul(target, curvature, coef), products, coef, alpha=-1)
+                coef = rules.threshold(z, curvature, lams, shape)
+            slope, is_nonzero = rules.penalty_slope(coef.abs(), lams, shape), coef != 0
+            gradient = (products @ coef - target + slope.copysign(coef)) * is_nonzero
+            concavity = ((slope > 0) & (slope < lams)) / inverse_concavity.get(
+                shape.penalty, math.inf
+            )
             hessian = (
-                products * is_held * is_held[:, None]
-                + (~is_held * 1.0 - concavity * is_held).diag()
+                products * is_nonzero * is_nonzero[:, None]
+                + (~is_nonzero * 1.0 - concavity * is_nonzero).diag()
             )
             factor, failure = torch.linalg.cholesky_ex(hessian)
             move = torch.cholesky_solve(gradient[:, None], factor)[:, 0].nan_to_num() * (
                 failure == 0
             )
             # It stops where the first coefficient reaches zero.
-            reach = torch.where(coef * move > 0, coef / move, 1).min().clamp(max=1)
-            guess = coef - reach * move
-            coef, steps = torch.where(cost(guess) <= cost(coef), guess, coef), steps + count
+            length = torch.where(coef * move > 0, coef / move, 1).min().clamp(max=1)
+            trial = coef - length * move
+            coef, steps = torch.where(cost(trial) <= cost(coef), trial, coef), steps + count
             kkt = rules.edge_residual(coef, products @ coef - target, lams, shape).max()
             if not kkt > tol or steps >= min(max_steps, MOST_STEPS):
                 return coef, steps
@@ -106,7 +112,7 @@ class PenalisedRegression:
         p, n = self.columns.shape
         return gram(torch.cat([self.response[None], self.columns]).T) if p <= n else None
 
-    def _star(self, active: Tensor, lam: Tensor, shape: Rules) -> Task:
+    def _star_graph(self, active: Tensor, lam: Tensor, shape: Rules) -> Task:
         if self._gram is None:
             basis = torch.cat([self.response[None], self.columns[active]])
         else:
