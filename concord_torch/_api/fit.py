@@ -22,7 +22,7 @@ from .._engine.options import OPTIONS, FitKeywords
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._selection import automatic
-from .._selection.walk import check_single_fit_options
+from .._selection.grid import check_single_fit_options
 
 
 @overload

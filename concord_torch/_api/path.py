@@ -19,12 +19,12 @@ from .._results.graph import Graph, Graphs
 from .._selection.automatic import have_same_edges, warn_if_at_an_end
 from .._selection.cross_validation import Folds, predictive_risk
 from .._selection.ebic import DEFAULT_GAMMA, extended_bics
-from .._selection.walk import (
+from .._selection.grid import (
     DEFAULT_COUNT,
     check_single_fit_options,
     default_lam_min,
+    fit_path,
     geometric_grid,
-    walk,
 )
 
 
@@ -129,7 +129,7 @@ def path(
     if wanted is None:
         return default_path(fitter, count, smallest)
     falling = sorted(set(wanted), reverse=True)
-    by_lam = dict(zip(falling, walk(fitter, falling)))
+    by_lam = dict(zip(falling, fit_path(fitter, falling)))
     return Path(fitter, [by_lam[lam] for lam in wanted])
 
 
@@ -137,4 +137,4 @@ def default_path(fitter: Fitter, count: int = DEFAULT_COUNT, lam_min: float | No
     if lam_min is not None and 0 < fitter.lam_max <= lam_min:
         raise ValueError(f"lam_min={lam_min} gives no edges; it must be below {fitter.lam_max:.4g}")
     grid = geometric_grid(fitter.lam_max, lam_min or default_lam_min(fitter), count)
-    return Path(fitter, walk(fitter, grid, until_saturated=lam_min is None))
+    return Path(fitter, fit_path(fitter, grid, until_saturated=lam_min is None))

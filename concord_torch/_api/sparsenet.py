@@ -22,7 +22,7 @@ from .._engine.penalties.calibration import LEAST_GAMMA, calibrated
 from .._engine.registry import PENALTIES
 from .._engine.solvers.regression import PenalisedRegression
 from .._kernels.operands import PenaltyKind, Rules
-from .._selection.walk import geometric_grid
+from .._selection.grid import geometric_grid
 
 
 @public()

@@ -19,8 +19,8 @@ from .._engine.fitting.prepare import prepare
 from .._engine.options import Keywords
 from .._results.network import estimate_of
 from .._selection.automatic import by_ebic
+from .._selection.grid import check_single_fit_options
 from .._selection.resampling import fitter_of, rows_of, shuffled
-from .._selection.walk import check_single_fit_options
 
 
 @public()

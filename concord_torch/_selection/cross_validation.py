@@ -14,8 +14,8 @@ from .._data.transforms.learned import applied, learn
 from .._data.validation import scalars
 from .._engine.fitting.fitter import Fitter
 from .._kernels.operands import Rows
+from .grid import solutions
 from .resampling import fitter_of, rows_of, shuffled
-from .walk import solutions
 
 Splits = Iterable[tuple[Any, Any]]  # (train, test), each anything that indexes a tensor
 
@@ -57,13 +57,13 @@ def _fold_risk(
             learned = learn(fitter.options.transform, train.to(form.dtype), names)
             train, test = learned.rows, applied(learned.scores, test.to(form.dtype), names)
     held_out = ((test - train.to(scale.dtype).nanmean(dim=0)) / scale).T.to(form.dtype)
-    counts = ~held_out.isnan() & (form.variance > 0)[:, None]
-    rows = Rows(held_out.masked_fill(~counts, 0).contiguous(), form.p, False)
+    is_scored = ~held_out.isnan() & (form.variance > 0)[:, None]
+    rows = Rows(held_out.masked_fill(~is_scored, 0).contiguous(), form.p, False)
     risks = []
     for omega, *_ in solutions(fitter, lams, roughly):
         with solving(form.device):
             errors = form.backend.multiply(rows, omega) / omega.diagonal[:, None]
-        risks.append(float(errors[counts].square().sum()) / max(int(counts.sum()), 1))
+        risks.append(float(errors[is_scored].square().sum()) / max(int(is_scored.sum()), 1))
     return risks
 
 

@@ -37,7 +37,7 @@ class Scorer:
     def __call__(self, pattern: Pattern, precision_diagonal: Tensor) -> float:
         with solving(self.form.device):
             self._update(pattern)
-            # Where a regression fits by chance, or fails, the penalised residual stands in.
+            # Where a regression would overfit, or fails, the penalised residual is used.
             variances = torch.where(self._variances > 0, self._variances, 1 / precision_diagonal)
         fit = self.n * float(variances.log().masked_fill(self._marginal == 0, 0).sum())
         return fit + self.edge_cost * len(pattern)

@@ -11,7 +11,7 @@ from ..._data.validation.types import Group
 from ..optimization.solution import Round
 from ..problem.problem import Problem
 from .distributed import from_leader, is_leader, on_all_ranks
-from .fingerprint import describe_objective, same_fingerprint, fingerprint
+from .fingerprint import describe_objective, fingerprint, same_fingerprint
 
 VERSION = 1
 FINGERPRINT_KEY = "sketch"  # its name in the file

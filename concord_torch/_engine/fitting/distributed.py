@@ -21,8 +21,8 @@ from ..._kernels.operands import Shortlists
 from ..._kernels.plain import keep_best
 from ..problem.forms import Form
 from ..problem.problem import Problem
-from ..problem.scan import ScanResult, Scanner, ScanRequest, Tiles
-from .fingerprint import same_fingerprint, fingerprint
+from ..problem.scan import Scanner, ScanRequest, ScanResult, Tiles
+from .fingerprint import fingerprint, same_fingerprint
 
 T = TypeVar("T")
 

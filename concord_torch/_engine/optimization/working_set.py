@@ -11,7 +11,7 @@ from ..._base.sparse import Pattern, Symmetric
 from ..._kernels.backend import Backend, Evaluation
 from ..._kernels.operands import DiagonalKind, Progress, Task
 from ..problem.problem import Problem
-from ..problem.scan import ScanResult, ScanRequest
+from ..problem.scan import ScanRequest, ScanResult
 from . import dense, safeguards
 from .solution import Round, Scope, Settings, Solution
 

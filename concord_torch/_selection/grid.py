@@ -1,4 +1,4 @@
-"""Warm-started fits down a sequence of lams."""
+"""The default grid of lams, and warm-started fits along a grid."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .._results.graph import Graph
 DEFAULT_COUNT = 20
 
 
-def walk(fitter: Fitter, lams: Sequence[float], until_saturated: bool = False) -> list[Graph]:
+def fit_path(fitter: Fitter, lams: Sequence[float], until_saturated: bool = False) -> list[Graph]:
     """A graph for each of the decreasing ``lams``."""
     fits = solutions(fitter, lams, until_saturated=until_saturated)
     return [fitter.graphs(solution, lams[k])[0] for k, solution in enumerate(fits)]
@@ -31,8 +31,8 @@ def solutions(
         for k, lam in enumerate(lams):
             start = starts[-1] if starts else None
             if len(starts) == 2 and math.isfinite(lams[k - 2]):
-                reach = (lams[k - 1] - lam) / (lams[k - 2] - lams[k - 1])
-                start = _extrapolated(starts[0], starts[1], min(reach, 1.0))
+                ratio = (lams[k - 1] - lam) / (lams[k - 2] - lams[k - 1])
+                start = _extrapolated(starts[0], starts[1], min(ratio, 1.0))
             solve = fitter.solve_roughly if roughly and 0 < lam < math.inf else fitter.solve
             solution = solve(lam, start, lams[k + 1] if k + 1 < len(lams) else None)
             starts = [*starts[-1:], solution.warm_start]
@@ -43,12 +43,12 @@ def solutions(
                 return
 
 
-def _extrapolated(older: Symmetric, newer: Symmetric, reach: float) -> Symmetric:
+def _extrapolated(older: Symmetric, newer: Symmetric, ratio: float) -> Symmetric:
     """The path is nearly linear in lam, apart from edges that enter or leave."""
     nodes = newer.pattern.nodes
-    ahead = torch.lerp(older.at(newer.pattern), newer.values, 1 + reach)
-    ahead[:nodes] = torch.maximum(ahead[:nodes], newer.diagonal / 2)
-    return Symmetric(newer.pattern, ahead * (ahead * newer.values > 0))
+    values = torch.lerp(older.at(newer.pattern), newer.values, 1 + ratio)
+    values[:nodes] = torch.maximum(values[:nodes], newer.diagonal / 2)
+    return Symmetric(newer.pattern, values * (values * newer.values > 0))
 
 
 def default_lam_min(fitter: Fitter) -> float:
@@ -69,7 +69,7 @@ def geometric_grid(largest: float, smallest: float, count: int) -> list[float]:
 
 
 def is_saturated(n_edges: int, p: int, n: int | None) -> bool:
-    """So dense that its regressions begin to fit the samples by chance."""
+    """Whether a graph is so dense that its regressions begin to overfit."""
     return n is not None and 2 * n_edges / p > n / 4
 
 
