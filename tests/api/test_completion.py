@@ -72,7 +72,7 @@ def test_limits_and_errors():
         ct.soft_impute(NOISY, 1).predict([24], [0])
 
 
-def spoiled(X, share):
+def with_missing(X, share):
     return X.masked_fill(
         torch.rand(X.shape, generator=torch.Generator().manual_seed(1)) < share, torch.nan
     )
@@ -80,27 +80,29 @@ def spoiled(X, share):
 
 def test_imputing_comes_closer_than_filling_with_means():
     X = correlated(300, 3) @ correlated(3, 20, seed=1) + 2 * correlated(300, 20, seed=2)
-    holes, complete = spoiled(X, 0.15), dense(ct.fit(X, 0.1).partial_correlation)
-    imputed = ct.fit(holes, 0.1, missing="impute")
-    with_means = ct.fit(torch.where(holes.isnan(), holes.nanmean(0), holes), 0.1)
+    incomplete, complete = with_missing(X, 0.15), dense(ct.fit(X, 0.1).partial_correlation)
+    imputed = ct.fit(incomplete, 0.1, missing="impute")
+    with_means = ct.fit(torch.where(incomplete.isnan(), incomplete.nanmean(0), incomplete), 0.1)
     errors = [
         np.linalg.norm(dense(g.partial_correlation) - complete) for g in (imputed, with_means)
     ]
     assert errors[0] < 0.7 * errors[1]
-    assert holes.isnan().any()
+    assert incomplete.isnan().any()
 
 
 def test_imputing_independent_columns_invents_no_edges():
     X = torch.randn(400, 30, generator=torch.Generator().manual_seed(0))
-    assert ct.fit(spoiled(X, 0.3), 0.2, missing="impute").n_edges == ct.fit(X, 0.2).n_edges == 0
+    assert (
+        ct.fit(with_missing(X, 0.3), 0.2, missing="impute").n_edges == ct.fit(X, 0.2).n_edges == 0
+    )
 
 
 def test_imputing_with_the_rest_of_fit():
-    X = spoiled(correlated(80, 8), 0.1)
+    X = with_missing(correlated(80, 8), 0.1)
     assert ct.fit(X, "cv", missing="impute").n_edges > 0
     ct.fit(X.requires_grad_()[None], 0.1, missing="impute")[0].edge_weight.sum().backward()
     assert torch.equal(X.grad == 0, X.isnan())
-    constant = spoiled(correlated(80, 8).index_fill(1, torch.tensor([2]), 0.1), 0.1)
+    constant = with_missing(correlated(80, 8).index_fill(1, torch.tensor([2]), 0.1), 0.1)
     with pytest.warns(ct.ConcordWarning, match="constant column 2"):
         ct.fit(constant, 0.1, missing="impute")
     with pytest.raises(ValueError, match="only NaN in column 2"):

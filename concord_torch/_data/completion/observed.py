@@ -29,7 +29,7 @@ class Factors(NamedTuple):
         return self.left @ self.right.T
 
     def norm(self) -> float:
-        """Through a QR factor, since Gram matrices would lose a small difference to rounding."""
+        """The Frobenius norm, by QR, since Gram matrices would round a small difference away."""
         return float((self.left @ torch.linalg.qr(self.right, mode="r").R.T).norm())
 
     def entries(self, row: Tensor, column: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ class Factors(NamedTuple):
 
 
 class Observed(ABC):
-    """``values`` holds the observed numbers, and zeros at any place that is not observed."""
+    """``values`` holds the observed numbers, and zeros at any entry that is not observed."""
 
     values: Tensor
     shape: tuple[int, int]
@@ -48,7 +48,7 @@ class Observed(ABC):
 
     @abstractmethod
     def of(self, factors: Factors) -> Tensor:
-        """The low-rank matrix at the observed places, laid out like ``values``."""
+        """The low-rank matrix at the observed entries, laid out like ``values``."""
 
     @abstractmethod
     def as_matrices(self, values: Tensor) -> tuple[Tensor, Tensor]:

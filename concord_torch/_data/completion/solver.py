@@ -1,6 +1,6 @@
-"""Soft-Impute and Hard-Impute: fill in the current guess, then threshold the singular values.
+"""Soft-Impute and Hard-Impute: fill in the current estimate, then threshold the singular values.
 
-The filled matrix is the residual at the observed places plus a low-rank matrix, and is never
+The filled matrix is the residual at the observed entries plus a low-rank matrix, and is never
 formed. Its leading singular vectors are tracked by one step of subspace iteration at a time.
 """
 
@@ -15,9 +15,9 @@ from torch import Tensor
 
 from .observed import Factors, Observed
 
-SPARE_VECTORS = 6
+OVERSAMPLING = 6
 GROWTH = 1.25  # of the step, after each one that is accepted
-SETTLING_STEPS = 10  # before a new subspace is trusted to have found the largest singular values
+WARM_UP_STEPS = 10  # before a new subspace is trusted to have found the largest singular values
 
 
 class Svd(NamedTuple):
@@ -30,22 +30,22 @@ class Svd(NamedTuple):
         return Factors(self.u * self.values, self.v)
 
 
-class Outcome(NamedTuple):
+class ImputeResult(NamedTuple):
     svd: Svd
     n_iter: int
     converged: bool
     is_capped: bool  # max_rank cut off a singular value above lam
 
 
-class _Guess(NamedTuple):
+class _Iterate(NamedTuple):
     factors: Factors
-    residual: Tensor  # at the observed places
+    residual: Tensor  # at the observed entries
 
-    def beyond(self, earlier: _Guess, reach: float) -> _Guess:
-        if not reach:
+    def extrapolated(self, earlier: _Iterate, weight: float) -> _Iterate:
+        if not weight:
             return self
-        factors = self.factors.combined(1 + reach, earlier.factors, -reach)
-        return _Guess(factors, torch.lerp(earlier.residual, self.residual, 1 + reach))
+        factors = self.factors.combined(1 + weight, earlier.factors, -weight)
+        return _Iterate(factors, torch.lerp(earlier.residual, self.residual, 1 + weight))
 
 
 def _objective(svd: Svd, residual: Tensor, lam: float, hard: bool) -> float:
@@ -66,27 +66,27 @@ class Imputer:
         rows = self.observed.values.new_empty(self.observed.shape[0], 0)
         self.zero = Svd(rows, rows.new_empty(0), self._basis)
         self._longest_step = math.prod(self.observed.shape) / max(self.observed.count, 1)
-        self._resize(SPARE_VECTORS)
-        nothing = self._guess(self.zero.factors)
-        for _ in range(2 * SETTLING_STEPS):
-            spectrum = self._filled_svd(nothing, 1.0).values
+        self._resize(OVERSAMPLING)
+        at_zero = self._iterate(self.zero.factors)
+        for _ in range(2 * WARM_UP_STEPS):
+            spectrum = self._filled_svd(at_zero, 1.0).values
         self.lam_max = float(spectrum[0])
 
-    def solve(self, start: Svd, lam: float, hard: bool) -> Outcome:
+    def solve(self, start: Svd, lam: float, hard: bool) -> ImputeResult:
         """Soft steps have Nesterov's momentum, and are as long as backtracking allows.
 
         The plain algorithm's step of 1 suits a fully observed matrix. If only a share of the
         entries is observed, the curvature is about that share, and steps can be far longer.
         """
-        svd, current = start, self._guess(start.factors)
+        svd, current = start, self._iterate(start.factors)
         base, momentum, length = current, 1.0, 1.0
-        value, settled, is_capped = math.inf, 0, False
+        value, steps_since_resize, is_capped = math.inf, 0, False
         for step in range(1, self.max_iter + 1):
             u, spectrum, v = self._filled_svd(base, length)
             wanted = int((spectrum > length * lam).sum())
             rank, is_capped = min(wanted, self.max_rank), wanted > self.max_rank
             trial = Svd(u[:, :rank], spectrum[:rank] - (0 if hard else length * lam), v[:, :rank])
-            new = self._guess(trial.factors)
+            new = self._iterate(trial.factors)
             move = new.factors.combined(1, base.factors, -1).norm()
             if (
                 length > 1
@@ -94,27 +94,27 @@ class Imputer:
             ):
                 length = max(length / 3, 1.0)
                 continue
-            svd, settled = (
+            svd, steps_since_resize = (
                 trial,
-                0 if self._resize(rank + max(SPARE_VECTORS, rank // 4)) else settled + 1,
+                0 if self._resize(rank + max(OVERSAMPLING, rank // 4)) else steps_since_resize + 1,
             )
             # move / length is the proximal gradient, and lam_max is the gradient's size at zero.
-            if move <= length * self.tol * self.lam_max and settled >= SETTLING_STEPS:
-                return Outcome(svd, step, True, is_capped)
+            if move <= length * self.tol * self.lam_max and steps_since_resize >= WARM_UP_STEPS:
+                return ImputeResult(svd, step, True, is_capped)
             previous, value = value, _objective(svd, new.residual, lam, hard)
-            following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+            next_momentum = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
             if hard or value > previous:
-                momentum = following = 1.0
+                momentum = next_momentum = 1.0
             base, current, momentum = (
-                new.beyond(current, (momentum - 1) / following),
+                new.extrapolated(current, (momentum - 1) / next_momentum),
                 new,
-                following,
+                next_momentum,
             )
             length = 1.0 if hard else min(GROWTH * length, self._longest_step)
-        return Outcome(svd, self.max_iter, False, is_capped)
+        return ImputeResult(svd, self.max_iter, False, is_capped)
 
     def objective(self, svd: Svd, lam: float, hard: bool) -> float:
-        return _objective(svd, self._guess(svd.factors).residual, lam, hard)
+        return _objective(svd, self._iterate(svd.factors).residual, lam, hard)
 
     def unshrunk(self, svd: Svd) -> Svd:
         """The singular values that best fit the observed entries, for the same vectors."""
@@ -135,28 +135,30 @@ class Imputer:
             svd.v[:, order],
         )
 
-    def _guess(self, factors: Factors) -> _Guess:
-        return _Guess(factors, self.observed.values - self.observed.of(factors))
+    def _iterate(self, factors: Factors) -> _Iterate:
+        return _Iterate(factors, self.observed.values - self.observed.of(factors))
 
-    def _filled_svd(self, base: _Guess, length: float) -> Svd:
-        guess, (residual, transposed) = (
+    def _filled_svd(self, base: _Iterate, length: float) -> Svd:
+        low_rank, (residual, transposed) = (
             base.factors,
             self.observed.as_matrices(length * base.residual),
         )
-        image = residual @ self._basis + guess.left @ (guess.right.T @ self._basis)
+        image = residual @ self._basis + low_rank.left @ (low_rank.right.T @ self._basis)
         left = torch.linalg.qr(image).Q.contiguous()
-        back = transposed @ left + guess.right @ (guess.left.T @ left)
+        back = transposed @ left + low_rank.right @ (low_rank.left.T @ left)
         v, spectrum, rotation = torch.linalg.svd(back, full_matrices=False)
         self._basis = v.contiguous()
         return Svd(left @ rotation.T, spectrum, v)
 
     def _resize(self, width: int) -> bool:
         """Whether vectors were added. The basis shrinks only when it is far too wide."""
-        width, held = min(width, *self.observed.shape), self._basis.shape[1]
-        if held > 2 * width:
+        width, current = min(width, *self.observed.shape), self._basis.shape[1]
+        if current > 2 * width:
             self._basis = self._basis[:, :width].contiguous()
-        if held >= width:
+        if current >= width:
             return False
-        fresh = torch.randn(len(self._basis), width - held, generator=self._generator, device="cpu")
-        self._basis = torch.cat([self._basis, fresh.to(self._basis)], dim=1)
+        added = torch.randn(
+            len(self._basis), width - current, generator=self._generator, device="cpu"
+        )
+        self._basis = torch.cat([self._basis, added.to(self._basis)], dim=1)
         return True
