@@ -73,8 +73,10 @@ class Path(Graphs):
         if criterion == "ebic":
             gamma = scalars.non_negative("gamma", settings.get("gamma", DEFAULT_GAMMA))
             return extended_bics(self._fitter.dataset, self, gamma)
-        falling = sorted(set(self.lams), reverse=True)
-        risk = dict(zip(falling, predictive_risk(self._fitter, falling, **cast(dict, settings))))
+        decreasing = sorted(set(self.lams), reverse=True)
+        risk = dict(
+            zip(decreasing, predictive_risk(self._fitter, decreasing, **cast(dict, settings)))
+        )
         return [risk[lam] for lam in self.lams]
 
     def select(self, criterion: str = "ebic", **settings: Unpack[ScoreKeywords]) -> Graph:
@@ -84,10 +86,10 @@ class Path(Graphs):
         if ``gamma`` is given, the first on the path.
         """
         chosen = min(zip(self.scores(criterion, **settings), self), key=lambda pair: pair[0])[1]
-        falling = sorted(self, key=lambda graph: -float(graph.lam))
+        decreasing = sorted(self, key=lambda graph: -float(graph.lam))
         if criterion == "ebic" and "gamma" not in settings:
-            chosen = [graph for graph in falling if have_same_edges(graph, chosen)][-1]
-        warn_if_at_an_end(chosen, [graph.n_edges for graph in falling])
+            chosen = [graph for graph in decreasing if have_same_edges(graph, chosen)][-1]
+        warn_if_at_an_end(chosen, [graph.n_edges for graph in decreasing])
         return chosen
 
 
@@ -128,8 +130,8 @@ def path(
         must_agree.update(lams=wanted, n_lams=count, lam_min=smallest)
     if wanted is None:
         return default_path(fitter, count, smallest)
-    falling = sorted(set(wanted), reverse=True)
-    by_lam = dict(zip(falling, fit_path(fitter, falling)))
+    decreasing = sorted(set(wanted), reverse=True)
+    by_lam = dict(zip(decreasing, fit_path(fitter, decreasing)))
     return Path(fitter, [by_lam[lam] for lam in wanted])
 
 

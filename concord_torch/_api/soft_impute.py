@@ -137,7 +137,7 @@ def soft_impute(
 
 
 def _complete(
-    imputer: Imputer, start: Svd, lam: float, hard: bool, unshrink: bool, warn_of_cap: bool
+    imputer: Imputer, start: Svd, lam: float, hard: bool, unshrink: bool, warn_if_capped: bool
 ) -> tuple[Svd, Completion]:
     """The soft solution, to start the next lam from, and the result."""
     soft = final = imputer.solve(start, lam, hard=False)
@@ -148,7 +148,7 @@ def _complete(
             f"soft_impute reached max_iter at lam={lam:.4g}; raise max_iter or lam",
             ConvergenceWarning,
         )
-    if final.is_capped and warn_of_cap:
+    if final.is_capped and warn_if_capped:
         warn(f"the rank at lam={lam:.4g} was cut to {imputer.max_rank}; raise lam or set max_rank")
     svd = imputer.unshrunk(final.svd) if unshrink else final.svd
     n_iter = soft.n_iter + (final.n_iter if hard else 0)

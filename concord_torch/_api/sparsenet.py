@@ -105,15 +105,15 @@ def sparsenet(
             tol,
             scalars.integer("max_iter", max_iter, 1),
         )
-        spread = float(response.deviation) or 1.0
+        y_scale = float(response.deviation) or 1.0
         if lams is None:
-            largest = spread * regression.lam_max()
+            largest = y_scale * regression.lam_max()
             lams = geometric_grid(largest, largest * (1e-3 if n > p else 0.05), 50)
         lams = sorted(scalars.lams(lams), reverse=True)
-        noise = spread / math.sqrt(n) if scalars.flag("calibrate", calibrate) else None
+        noise = y_scale / math.sqrt(n) if scalars.flag("calibrate", calibrate) else None
         thresholds = [[_threshold(lam, kind, gamma, noise) for gamma in gammas] for lam in lams]
-        coef, kkt = _surface(regression, kind, gammas, thresholds, spread)
-        coef = coef * spread / x.deviation.masked_fill(x.deviation == 0, 1)
+        coef, kkt = _surface(regression, kind, gammas, thresholds, y_scale)
+        coef = coef * y_scale / x.deviation.masked_fill(x.deviation == 0, 1)
         intercept = response.mean - coef @ x.mean
     if not (converged := bool(kkt.max() <= tol)):
         warn(
@@ -143,15 +143,15 @@ def _surface(
     kind: PenaltyKind,
     gammas: list[float],
     thresholds: list[list[float]],
-    spread: float,
+    y_scale: float,
 ) -> tuple[Tensor, Tensor]:
     lasso = torch.zeros_like(regression.columns[:, 0])
     coef = lasso.new_empty(len(thresholds), len(gammas), len(lasso))
     kkt = lasso.new_empty(coef.shape[:2])
     for row, levels in enumerate(thresholds):
-        lasso = current = regression.solve(lasso, levels[0] / spread, Rules())[0]
+        lasso = current = regression.solve(lasso, levels[0] / y_scale, Rules())[0]
         for column, (gamma, level) in enumerate(zip(gammas, levels)):
             shape = Rules() if math.isinf(gamma) else Rules(kind, gamma=gamma)
-            current, kkt[row, column] = regression.solve(current, level / spread, shape)
+            current, kkt[row, column] = regression.solve(current, level / y_scale, shape)
             coef[row, column] = current
     return coef, kkt

@@ -82,16 +82,16 @@ def stability(
         raise ValueError(f"fraction={fraction} of {len(data)} rows leaves fewer than 2; raise it")
     generator = torch.Generator().manual_seed(scalars.integer("seed", seed, 0))
     chosen = None if lam is None else read_lam(lam, whole.form, whole.dataset.names)
-    tally = Symmetric.zeros(whole.form.p, whole.dataset.scale)
+    counts = Symmetric.zeros(whole.form.p, whole.dataset.scale)
     with whole.progress_bar("stability") as bar:
         for done in range(1, count + 1):
             fitter = fitter_of(whole, data[shuffled(len(data), generator, data.device)[:size]])
             chosen = by_ebic(fitter).lam if chosen is None else chosen
             found = estimate_of(fitter.graphs(fitter.solve(chosen), chosen)[0]).pattern
-            tally = tally.widened(found)
-            tally.off_diagonal[tally.pattern.locate(found)] += 1
+            counts = counts.widened(found)
+            counts.off_diagonal[counts.pattern.locate(found)] += 1
             bar.show(done / count, f"{done} of {count} subsamples")
     assert chosen is not None
     return Stability(
-        Symmetric(tally.pattern, tally.values / count), whole.dataset.names, chosen, count
+        Symmetric(counts.pattern, counts.values / count), whole.dataset.names, chosen, count
     )

@@ -1,4 +1,4 @@
-"""A loss, a penalty and a solver that go on_all_ranks."""
+"""A loss, a penalty and a solver that go together."""
 
 from __future__ import annotations
 

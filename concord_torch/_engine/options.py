@@ -1,4 +1,4 @@
-"""The options of a fit, and which of them go on_all_ranks.
+"""The options of a fit, and which of them go together.
 
 To add an option, give it a line in ``Keywords`` (or in ``JointKeywords``, if ``fit_joint`` takes it
 too) and add it to the signature of ``fit``. Everything else is derived from those.

@@ -40,7 +40,7 @@ def from_leader(group: Group, value: T) -> T:
 
 @contextlib.contextmanager
 def on_all_ranks(group: Group) -> Iterator[dict[str, object]]:
-    """If the block raises on one rank, all raise. They also raise if they fill the dict unequally."""
+    """All ranks raise if the block raises on one, or if they put different values in the dict."""
     must_agree: dict[str, object] = {}
     if group is None:
         yield must_agree

@@ -159,7 +159,8 @@ class Fitter:
         residual = f"with a KKT residual of {max(last.kkt):.2g}, above tol={self.tol:.2g}"
         if self.method.loss.can_cycle:
             name = self.options.loss.upper()
-            return f'{name} did not converge, {residual}. It can cycle for ever; loss="concord" cannot.'
+            advice = 'It can cycle for ever; loss="concord" cannot.'
+            return f"{name} did not converge, {residual}. {advice}"
         if last.n_iter >= self.max_iter:
             return f"the fit reached max_iter={self.max_iter} {residual}. Raise max_iter or lam."
         advice = "Raise tol" + ("." if self.form.dtype == torch.float64 else ", or pass float64.")

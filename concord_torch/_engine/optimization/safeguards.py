@@ -77,8 +77,8 @@ def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, t
             problem, omega.pattern.select(omega.off_diagonal.abs() > flat_beyond)
         ):
             raise NoMinimumError(
-                f"there is no minimum: columns {columns[:10]} are linearly dependent, and the penalty "
-                'levels off. Drop duplicates, raise lam, add a ridge, or use penalty="l1".'
+                f"there is no minimum: columns {columns[:10]} are linearly dependent, and the "
+                'penalty levels off. Drop duplicates, raise lam, add a ridge, or use penalty="l1".'
             )
     # As Ω diverges the gradient falls as 1 / ω_ii, which would look like convergence.
     limit = min(max(0.1 / tol, 1e3), 1e7) ** 2

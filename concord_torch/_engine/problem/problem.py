@@ -1,4 +1,4 @@
-"""A form, a penalty and a loss, put on_all_ranks."""
+"""A form, a penalty and a loss, put together."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The scan: computes the gradient outside the working set by tiles, and keeps the worst violators."""
+"""The scan: computes the gradient outside the working set by tiles, and lists the violators."""
 
 from __future__ import annotations
 

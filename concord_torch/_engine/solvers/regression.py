@@ -65,7 +65,7 @@ class PenalisedRegression:
     def _solve_dense(
         self, active: Tensor, coef: Tensor, lam: float, shape: Rules, tol: float, max_steps: int
     ) -> tuple[Tensor, int]:
-        """Proximal steps on all of ``active`` at once, as coordinate descent is slow in plain torch.
+        """Proximal steps on all of ``active`` at once, as sweeps are slow in plain torch.
 
         The penalty is linear or quadratic on each piece, so once every coefficient is on its
         final piece, one linear solve is exact. That is tried after every few steps.
@@ -73,10 +73,8 @@ class PenalisedRegression:
         columns, lams = self.columns[active], torch.full_like(coef, lam)
         products, target = columns @ columns.T, columns @ self.response
         curvature = products.abs().sum(dim=1).clamp(min=1)  # its diagonal matrix bounds products
-        steps, inverse_concavity = (
-            0,
-            {PenaltyKind.MCP: shape.gamma, PenaltyKind.SCAD: shape.gamma - 1},
-        )
+        inverse_concavity = {PenaltyKind.MCP: shape.gamma, PenaltyKind.SCAD: shape.gamma - 1}
+        steps = 0
 
         def cost(x: Tensor) -> Tensor:
             return x @ (products @ x / 2 - target) + rules.penalty_value(x.abs(), lams, shape).sum()
