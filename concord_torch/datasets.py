@@ -1,9 +1,4 @@
-"""Seeded samples from sparse graphical models, with the true graph.
-
->>> sample = ar2(200, 10, seed=0)
->>> sample.X.shape, sample.n_edges
-(torch.Size([200, 10]), 17)
-"""
+"""Seeded samples from sparse graphical models, with the true graph."""
 
 from __future__ import annotations
 
@@ -27,7 +22,11 @@ DOMINANCE = 1.25
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """``X`` is (n, p). The sparse ``precision`` inverts its covariance, or a t's scale matrix."""
+    """Simulated rows, and the graph that they were drawn from.
+
+    Attributes:
+        X: The (n, p) rows.
+    """
 
     X: Tensor
     _truth: Symmetric
@@ -41,20 +40,32 @@ class Sample:
 
     @property
     def precision(self) -> Tensor:
+        """The sparse (p, p) inverse of the true covariance, or of a multivariate t's scale matrix."""
         return self._truth.coo()
 
     @property
     def edge_index(self) -> Tensor:
-        """(2, 2 * n_edges), laid out like ``Graph.edge_index``."""
+        """The (2, 2 * n_edges) true edges, laid out like `Graph.edge_index`."""
         index = self.precision.indices()
         return index[:, index[0] != index[1]]
 
     @property
     def n_edges(self) -> int:
+        """The number of true edges."""
         return len(self._truth.pattern)
 
     def f1(self, graph: Network) -> float:
-        """The harmonic mean of the precision and the recall of the graph's edges."""
+        """Score a graph's edges against the true ones.
+
+        Args:
+            graph: A result of `fit` or `infer` on these variables.
+
+        Returns:
+            The harmonic mean of precision and recall, or 1 if neither graph has an edge.
+
+        Raises:
+            ValueError: If the graph has another number of nodes.
+        """
         if graph.n_nodes != self.X.shape[1]:
             raise ValueError(f"the graph has {graph.n_nodes} nodes, not {self.X.shape[1]}")
         found = int(self._truth.pattern.contains(estimate_of(graph).pattern.to("cpu")).sum())
@@ -65,9 +76,26 @@ class Sample:
 def ar2(
     n: int, p: int, *, df: float | None = None, seed: int = 0, dtype: torch.dtype = torch.float64
 ) -> Sample:
-    """A precision with diagonal 1, first band 0.45 and second band 0.4.
+    """Draw from an AR(2) model: a precision with diagonal 1 and bands of 0.45 and 0.4.
 
-    The rows are Gaussian, or multivariate t with ``df`` degrees of freedom.
+    Args:
+        n: The number of rows.
+        p: The number of variables.
+        df: If given, the rows are multivariate t with this many degrees of freedom. By default
+            they are Gaussian.
+        seed: The seed of the rows.
+        dtype: The type of the tensors.
+
+    Returns:
+        The rows and the true graph.
+
+    Raises:
+        ValueError: If `n`, `p` or `df` is not positive, or `seed` is negative.
+
+    Example:
+        >>> sample = ar2(200, 10)
+        >>> sample.X.shape, sample.n_edges
+        (torch.Size([200, 10]), 17)
     """
     rng = _generator(n, p, df, seed)
     bands = np.repeat([[0.4], [0.45], [1.0]], p, axis=1)
@@ -82,7 +110,26 @@ def ar2(
 def scale_free(
     n: int, p: int, *, df: float | None = None, seed: int = 0, dtype: torch.dtype = torch.float64
 ) -> Sample:
-    """A tree grown by preferential attachment, so that a few nodes are hubs."""
+    """Draw from a tree grown by preferential attachment, in which a few nodes are hubs.
+
+    Args:
+        n: The number of rows.
+        p: The number of variables.
+        df: If given, the rows are multivariate t with this many degrees of freedom. By default
+            they are Gaussian.
+        seed: The seed of the graph and the rows.
+        dtype: The type of the tensors.
+
+    Returns:
+        The rows and the true graph.
+
+    Raises:
+        ValueError: If `n`, `p` or `df` is not positive, or `seed` is negative.
+
+    Example:
+        >>> scale_free(200, 10).n_edges
+        9
+    """
     rng = _generator(n, p, df, seed)
     ends: list[int] = []
     for node, draw in enumerate(rng.random(p - 1), start=1):
@@ -100,7 +147,27 @@ def random_sparse(
     seed: int = 0,
     dtype: torch.dtype = torch.float64,
 ) -> Sample:
-    """Edges drawn uniformly from all pairs, ``degree`` to a node on average."""
+    """Draw from a graph whose edges are chosen uniformly from all pairs.
+
+    Args:
+        n: The number of rows.
+        p: The number of variables.
+        degree: The mean number of edges at a node.
+        df: If given, the rows are multivariate t with this many degrees of freedom. By default
+            they are Gaussian.
+        seed: The seed of the graph and the rows.
+        dtype: The type of the tensors.
+
+    Returns:
+        The rows and the true graph.
+
+    Raises:
+        ValueError: If `n`, `p` or `df` is not positive, or `seed` or `degree` is negative.
+
+    Example:
+        >>> random_sparse(200, 10, degree=2).n_edges
+        10
+    """
     rng = _generator(n, p, df, seed)
     pairs = p * (p - 1) // 2
     count = min(round(scalars.non_negative("degree", degree) * p / 2), pairs)

@@ -1,4 +1,4 @@
-"""A scikit-learn estimator that can stand in for ``GraphicalLasso``."""
+"""A scikit-learn estimator that can replace `GraphicalLasso`."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ FALLBACK_RIDGE = 0.01
 
 
 class _HiddenParameter:
-    """scikit-learn takes whatever has an attribute ``transform`` for a transformer."""
+    """scikit-learn treats any object with an attribute ``transform`` as a transformer."""
 
     def __get__(self, estimator: object, owner: type) -> NoReturn:
         raise AttributeError('Concord is no transformer; read get_params()["transform"]')
@@ -41,22 +41,41 @@ class _HiddenParameter:
 
 
 class Concord(EmpiricalCovariance):
-    """Selects edges with ``fit``, then estimates the precision on them with ``refit``.
+    """Select edges with `fit`, then estimate the precision on them with `refit`.
 
-    The parameters are those of ``concord_torch.fit``. ``score`` is the Gaussian log-likelihood,
-    and ``mahalanobis`` gives squared distances, as elsewhere in scikit-learn. With a
-    ``transform``, both apply it to their rows, and the matrices are in ``graph_.units``.
+    The parameters are those of `concord_torch.fit`. With a `transform`, `score` and `mahalanobis`
+    apply it to their rows, and the matrices are in `graph_.units`.
+
+    Args:
+        lam: The penalty: a number or a (p, p) matrix. `None` or `"ebic"` chooses it by the
+            extended BIC, and `"cv"` by cross-validation.
+        n_edges: In place of `lam`, about how many edges to find.
+        loss: `"concord"`, `"gaussian"`, `"symlasso"` or `"space"`.
+        penalty: `"l1"`, `"mcp"` or `"scad"`.
+        gamma: The concavity parameter of MCP or SCAD.
+        ridge: The weight of a ridge penalty in the selection of edges.
+        standardize: Whether to scale the columns to unit variance to select edges.
+        solver: `"auto"`, `"cd"`, `"pcd"`, `"ista"`, `"fista"` or `"newton"`.
+        tol: The largest KKT residual to accept in the selection of edges.
+        max_iter: A limit on the iterations of the selection of edges.
+        transform: A transform of the columns, as for `fit`. Read it back with `get_params`,
+            since scikit-learn takes an estimator with this attribute for a transformer.
 
     Attributes:
-        graph_: The ``Graph``.
-        lam_: The lam that was given or chosen.
-        partial_correlation_: The graph's, as a dense array.
-        precision_, covariance_: Dense, positive definite, and inverses of each other.
-        location_, n_iter_, n_features_in_, feature_names_in_: As in ``GraphicalLasso``.
+        graph_ (Graph): The selected graph.
+        lam_ (float | Tensor): The lam that was given or chosen.
+        partial_correlation_ (np.ndarray): The graph's partial correlations, as a dense array.
+        precision_ (np.ndarray): The dense, positive definite precision.
+        covariance_ (np.ndarray): The inverse of `precision_`.
+        location_ (np.ndarray): The mean of each column.
+        n_iter_ (int): The number of iterations that the selection took, and at least 1.
+        n_features_in_ (int): The number of columns seen by `fit`.
+        feature_names_in_ (np.ndarray): The names of those columns, if all were strings.
 
-    >>> from concord_torch import datasets
-    >>> Concord(lam=0.1).fit(datasets.ar2(300, 4).X.numpy()).precision_.shape
-    (4, 4)
+    Example:
+        >>> from concord_torch import datasets
+        >>> Concord(lam=0.1).fit(datasets.ar2(300, 4).X.numpy()).precision_.shape
+        (4, 4)
     """
 
     # The base class reads these two.
@@ -92,9 +111,32 @@ class Concord(EmpiricalCovariance):
         self.transform = transform
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the parameters of the estimator.
+
+        Args:
+            deep: Ignored, since no parameter is an estimator.
+
+        Returns:
+            The value of each parameter, by name.
+        """
         return {name: vars(self).get(name) for name in self._get_param_names()}
 
     def fit(self, X: Matrix, y: object = None) -> Concord:
+        """Select the edges and estimate the precision.
+
+        Args:
+            X: An (n, p) table with no missing values.
+            y: Ignored.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If `X` has missing values or fewer than 2 rows, or a parameter is invalid.
+
+        Warns:
+            ConcordWarning: If the likelihood has no maximum on the edges, so that a ridge is added.
+        """
         X = _for_scikit_learn(X)
         data = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         self.graph_ = fit(X if hasattr(self, "feature_names_in_") else data, **self.get_params())
@@ -120,17 +162,50 @@ class Concord(EmpiricalCovariance):
         return self
 
     def get_precision(self) -> np.ndarray:
+        """Get the precision.
+
+        Returns:
+            The (p, p) array `precision_`.
+
+        Raises:
+            sklearn.exceptions.NotFittedError: If `fit` has not been called.
+        """
         check_is_fitted(self)
         return self.precision_
 
     def score(self, X_test: Matrix, y: object = None) -> float:
+        """Compute the Gaussian log-likelihood of new rows.
+
+        Args:
+            X_test: A table with the columns seen by `fit`.
+            y: Ignored.
+
+        Returns:
+            The mean log-likelihood of a row.
+
+        Raises:
+            ValueError: If the table has other columns or missing values.
+            sklearn.exceptions.NotFittedError: If `fit` has not been called.
+        """
         return super().score(self._transformed(X_test), y)
 
     def mahalanobis(self, X: Matrix) -> np.ndarray:
+        """Compute the squared Mahalanobis distances of rows from `location_`.
+
+        Args:
+            X: A table with the columns seen by `fit`.
+
+        Returns:
+            A squared distance for each row.
+
+        Raises:
+            ValueError: If the table has other columns or missing values.
+            sklearn.exceptions.NotFittedError: If `fit` has not been called.
+        """
         return super().mahalanobis(self._transformed(X))
 
     def _transformed(self, X: Matrix) -> Matrix:
-        """By what was learned from the training rows."""
+        """Applies the transform that was learned from the training rows."""
         check_is_fitted(self)
         X = _for_scikit_learn(X)
         if self.graph_.transform is None:
@@ -144,7 +219,7 @@ class Concord(EmpiricalCovariance):
 
 
 def _for_scikit_learn(X: Any) -> Any:
-    """Its checks drop a mask, and know few kinds of frame."""
+    """Refuses masked values, which scikit-learn would unmask, and converts other frames."""
     if np.ma.is_masked(X) or (isinstance(X, list | tuple) and any(map(np.ma.is_masked, X))):
         raise ValueError(
             "X has masked cells, and the estimator takes no missing values. Drop those rows, put "

@@ -64,44 +64,62 @@ def fit(
 ) -> Graph | list[Graph]:
     """Find which variables depend directly on which.
 
-    Returns a ``Graph`` on the input's device, or a list of them for a batch, which a type
-    checker cannot tell from a table: there, cast the result to ``list[Graph]``. If ``X``,
-    ``covariance`` or ``lam`` requires grad, so do ``omega``, ``partial_correlation`` and
-    ``edge_weight``.
+    If `X`, `covariance` or `lam` requires grad, so do the graph's `omega`, `partial_correlation`
+    and `edge_weight`.
 
     Args:
-        X: (n, p) tensor, array or DataFrame; (B, n, p) for a batch of problems; or an iterable
-            of batches of rows, such as a DataLoader.
+        X: An (n, p) tensor, array or data frame; (B, n, p) for a batch of problems; or an
+            iterable of batches of rows, such as a `DataLoader`.
         lam: The penalty: a number, or a symmetric (p, p) matrix in which 0 frees an edge and
-            ``inf`` forbids it. None or "ebic" chooses it by the extended BIC, "cv" by
+            `inf` forbids it. `None` or `"ebic"` chooses it by the extended BIC, and `"cv"` by
             cross-validation.
-        covariance: (p, p) or (B, p, p), in place of ``X``.
-        n_samples: The number of rows behind ``covariance``, needed to choose lam.
-        n_edges: In place of ``lam``, about how many edges to find.
-        free, forbid: Pairs that are unpenalised or ruled out: (m, 2) column numbers or names,
-            or a (p, p) mask, which may be sparse.
-        solver: "auto", "cd", "pcd", "ista", "fista" or "newton". All reach the same optimum.
-        step: The first trial step of ISTA and FISTA: "constant", "previous" or "bb".
-        working_set: False sweeps all pairs, as the papers do.
-        tol: The largest KKT residual to accept: 1e-5, or 1e-4 in float32.
-        max_iter: A limit on sweeps, gradient steps or Newton steps.
-        init: A ``Graph`` or a matrix to start from.
-        standardize: Scale the columns to unit variance. They are always centred.
-        ridge: Adds ``ridge / 2`` times the sum of squares of Ω.
-        progress: By default a bar shows only on long fits, in a terminal or notebook.
-        penalty, gamma: "l1", or "mcp" or "scad" with its concavity (3 and 3.7 by default).
-        loss: "concord", "gaussian" (the graphical lasso), "symlasso" or "space".
-        missing: "error", or "impute" to accept NaN.
-        transform: "rank" undoes skew and wild cells, "robust" also heavy tails that hit whole
-            rows, and "clr" is for counts and shares of a whole.
-        group: A ``torch.distributed`` process group whose ranks share the work.
-        rows: In a group, "replicated" if all ranks pass the same X, "sharded" if each its own.
+        covariance: A (p, p) or (B, p, p) covariance, in place of `X`.
+        n_samples: The number of rows behind `covariance`. It is needed to choose `lam`.
+        n_edges: In place of `lam`, about how many edges to find.
+        free: Pairs with no penalty: (m, 2) column numbers or names, or a (p, p) mask, which may
+            be sparse.
+        forbid: Pairs that may not be edges, given like `free`.
+        solver: `"auto"`, `"cd"`, `"pcd"`, `"ista"`, `"fista"` or `"newton"`. All reach the same
+            optimum.
+        step: The first trial step of ISTA and FISTA: `"constant"`, `"previous"` or `"bb"`.
+        working_set: If false, every sweep visits all pairs, as in the papers.
+        tol: The largest KKT residual to accept. By default 1e-5, or 1e-4 in float32.
+        max_iter: A limit on the sweeps, gradient steps or Newton steps.
+        init: A `Graph` or a matrix to start from. It needs a given `lam`.
+        standardize: Whether to scale the columns to unit variance. They are always centred.
+        ridge: Adds `ridge / 2` times the sum of squares of Ω to the objective.
+        progress: Whether to show a progress bar. By default it shows only on long fits, in a
+            terminal or notebook.
+        penalty: `"l1"`, `"mcp"` or `"scad"`.
+        gamma: The concavity parameter of MCP (3 by default) or SCAD (3.7). Larger is nearer to
+            the lasso.
+        loss: `"concord"`, `"gaussian"` (the graphical lasso), `"symlasso"` or `"space"`.
+        missing: `"error"` refuses NaN, and `"impute"` fills it in.
+        transform: `"rank"` handles skew and outlying values, `"robust"` also heavy tails that
+            affect whole rows, and `"clr"` is for counts and shares of a whole.
+        group: A `torch.distributed` process group whose ranks share the work.
+        rows: In a group, `"replicated"` if all ranks pass the same `X`, or `"sharded"` if each
+            passes its own rows.
         checkpoint: A file to save progress to, and to resume from if it exists.
 
-    >>> from concord_torch import datasets
-    >>> graph = fit(datasets.ar2(2000, 5).X, lam=0.1)
-    >>> graph.converged, graph.n_nodes
-    (True, 5)
+    Returns:
+        A `Graph` on the input's device, or a list of them for a batch. A type checker cannot
+            tell a batch from a table, so cast that result to `list[Graph]`.
+
+    Raises:
+        ValueError: If the data or an option is invalid, if two options do not go together, or
+            if the objective has no minimum.
+        TypeError: If an argument has the wrong type, or both `lam` and `n_edges` are given.
+        MemoryError: If the fit needs more memory than is free.
+
+    Warns:
+        ConvergenceWarning: If the solver stops before it reaches `tol`.
+
+    Example:
+        >>> import concord_torch as ct
+        >>> graph = ct.fit(ct.datasets.ar2(2000, 5).X, lam=0.1)
+        >>> graph.converged, graph.n_nodes
+        (True, 5)
     """
     arguments = locals()
     if torch.compiler.is_compiling():  # the solvers' control flow depends on the data

@@ -1,4 +1,4 @@
-"""``fit_joint``: graphs for several conditions, drawn toward each other."""
+"""``fit_joint``: graphs for several conditions, with a penalty on their differences."""
 
 from __future__ import annotations
 
@@ -34,7 +34,13 @@ from .._results.network import estimate_of, named
 
 @public()
 class JointGraphs(Graphs):
-    """A graph for each condition. ``objective`` is the joint one, with the fused penalty."""
+    """A sequence with a `Graph` for each condition, from `fit_joint`.
+
+    Attributes:
+        fuse (float): The weight of the penalty on the differences.
+        objective (float): The joint objective, which includes that penalty. Each graph's own
+            `objective` does not.
+    """
 
     def __init__(self, graphs: list[Graph], fuse: float, objective: float) -> None:
         super().__init__(graphs)
@@ -45,9 +51,21 @@ class JointGraphs(Graphs):
         return f"JointGraphs({self[0].n_nodes} nodes, {edges} edges, fuse={self.fuse:.4g})"
 
     def differences(self, one: int = 0, other: int = 1) -> list[tuple[Name, Name, float, float]]:
-        """The edges whose entry of Ω differs between two conditions, the largest change first.
+        """List the edges whose entry of Ω differs between two conditions.
 
-        Each is (source, target, partial correlation in ``one``, partial correlation in ``other``).
+        The list has no error rate: sampling noise alone can put a pair on it, and `fuse` sets its
+        length. To test which partial correlations differ, use `ct.compare(X, Y)`.
+
+        Args:
+            one: The index of the first condition.
+            other: The index of the second condition.
+
+        Returns:
+            Tuples of source, target, partial correlation in `one` and partial correlation in
+                `other`, with the largest change first.
+
+        Raises:
+            IndexError: If there is no such condition.
         """
         both = estimate_of(self[one]), estimate_of(self[other])
         pattern = both[0].pattern.union(both[1].pattern)
@@ -67,21 +85,32 @@ def fit_joint(
     fuse: float,
     **options: Unpack[JointKeywords],
 ) -> JointGraphs:
-    """Minimise the sum of each condition's Q and of ``fuse * |Ω_k - Ω_l|`` over all k < l.
+    """Fit a graph to each of several conditions, with a fused penalty on their differences.
 
-    The last sum covers every entry, the diagonal too. ``fuse=0`` gives the separate fits, and a
-    large ``fuse`` one graph.
+    It minimises the sum of the conditions' CONCORD objectives and of `fuse * |Ω_k - Ω_l|` over
+    all k < l. The last sum covers every entry, the diagonal too.
 
     Args:
         Xs: Two or more tables with the same columns. Their numbers of rows may differ.
-        lam: As for ``fit``, but it must be given.
-        options: ``tol``, ``max_iter``, ``standardize``, ``ridge``, ``progress``, ``missing``,
-            ``transform``, ``free`` and ``forbid``, as for ``fit``.
+        lam: The penalty on the edges: a number or a matrix, as for `fit`.
+        fuse: The weight of the penalty on the differences. 0 gives the separate fits, and a
+            large value gives one graph.
+        **options: `tol`, `max_iter`, `standardize`, `ridge`, `progress`, `missing`,
+            `transform`, `free` and `forbid`, as for `fit`.
 
-    >>> from concord_torch import datasets
-    >>> Xs = [datasets.ar2(100, 10, seed=seed).X for seed in (0, 1)]
-    >>> fit_joint(Xs, lam=0.2, fuse=1.0).differences()
-    []
+    Returns:
+        The graphs, in the order of `Xs`.
+
+    Raises:
+        ValueError: If there are fewer than two tables, if they differ in columns, precision or
+            device, if one requires grad, or if an option is invalid or not supported here.
+        TypeError: If an option is unknown or has the wrong type.
+
+    Example:
+        >>> import concord_torch as ct
+        >>> Xs = [ct.datasets.ar2(100, 10, seed=seed).X for seed in (0, 1)]
+        >>> ct.fit_joint(Xs, lam=0.2, fuse=1.0).differences()
+        []
     """
     settings = Options.of(options)
     for name in options.keys() - JointKeywords.__optional_keys__:

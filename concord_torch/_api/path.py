@@ -37,7 +37,16 @@ class ScoreKeywords(TypedDict, total=False):
 
 @public()
 class Path(Graphs):
-    """A sequence of graphs, one for each of ``lams``. It comes from ``path``."""
+    """A sequence with a `Graph` for each of `lams`, from `path`.
+
+    It keeps the data, so that it can score its graphs.
+
+    Example:
+        >>> import concord_torch as ct
+        >>> graphs = ct.path(ct.datasets.ar2(200, 5).X, [0.9, 0.2])
+        >>> graphs.lams, graphs[0].n_edges
+        ([0.9, 0.2], 0)
+    """
 
     def __init__(self, fitter: Fitter, graphs: list[Graph]) -> None:
         super().__init__(graphs)
@@ -59,13 +68,26 @@ class Path(Graphs):
 
     @property
     def lams(self) -> list[float]:
+        """The `lam` of each graph, in order."""
         return [float(graph.lam) for graph in self]
 
     def scores(self, criterion: str = "ebic", **settings: Unpack[ScoreKeywords]) -> list[float]:
-        """A score for each graph; lower is better.
+        """Score each graph. Lower is better.
 
-        ``"ebic"`` takes ``gamma`` (1; larger is sparser). ``"cv"`` takes ``folds`` (5; or a
-        scikit-learn splitter, or (train, test) pairs), ``time_ordered`` (False) and ``seed`` (0).
+        Args:
+            criterion: `"ebic"` for the extended BIC, or `"cv"` for the cross-validated predictive
+                risk.
+            **settings: `"ebic"` takes `gamma` (1; larger favours sparser graphs). `"cv"` takes
+                `folds` (5; or a scikit-learn splitter, or (train, test) pairs), `time_ordered`
+                (false) and `seed` (0).
+
+        Returns:
+            The scores, in the order of the graphs.
+
+        Raises:
+            ValueError: If the criterion is unknown, if `"ebic"` lacks `n_samples`, or if `"cv"`
+                lacks the rows or has too few for its folds.
+            TypeError: If a setting does not belong to the criterion.
         """
         allowed = {"ebic": ("gamma",), "cv": ("folds", "time_ordered", "seed")}
         for name in settings.keys() - set(allowed[scalars.choice("criterion", criterion, allowed)]):
@@ -80,10 +102,25 @@ class Path(Graphs):
         return [risk[lam] for lam in self.lams]
 
     def select(self, criterion: str = "ebic", **settings: Unpack[ScoreKeywords]) -> Graph:
-        """The graph with the lowest of ``scores``. It warns if that is at an end of the path.
+        """Choose the graph with the lowest of `scores`.
 
         Graphs with the same edges tie in the extended BIC. Of those it takes the smallest lam or,
-        if ``gamma`` is given, the first on the path.
+        if `gamma` is given, the first on the path.
+
+        Args:
+            criterion: `"ebic"` or `"cv"`, as for `scores`.
+            **settings: The criterion's settings, as for `scores`.
+
+        Returns:
+            One of the path's graphs.
+
+        Raises:
+            ValueError: As for `scores`.
+            TypeError: As for `scores`.
+
+        Warns:
+            ConcordWarning: If that graph is at an end of the path, where a better one may lie
+                beyond it.
         """
         chosen = min(zip(self.scores(criterion, **settings), self), key=lambda pair: pair[0])[1]
         decreasing = sorted(self, key=lambda graph: -float(graph.lam))
@@ -103,19 +140,32 @@ def path(
     lam_min: float | None = None,
     **options: Unpack[Keywords],
 ) -> Path:
-    """Warm-started fits over many values of lam.
+    """Fit a graph at each of many values of lam, with warm starts.
 
     Args:
-        X, covariance, n_samples, options: As for ``fit``, but for one problem and no gradients.
-        lams: The values, in the order that the graphs should have. By default, ``n_lams`` values
-            that fall geometrically from the smallest lam with no edges to ``lam_min``.
-        lam_min: By default about the size of chance correlations; the path then also ends at the
-            first graph that is too dense for the number of samples.
+        X: The data of one problem, as for `fit`. No gradients flow back to it.
+        lams: The values, in the order that the graphs should have. By default, `n_lams` values
+            that fall geometrically from the smallest lam with no edges to `lam_min`.
+        covariance: A (p, p) covariance, in place of `X`.
+        n_samples: The number of rows behind `covariance`. The extended BIC needs it.
+        n_lams: The number of values in the default grid.
+        lam_min: The smallest value of the default grid. By default it is about the size of
+            chance correlations, and the path also ends at the first graph that is too dense for
+            the number of samples.
+        **options: The options of `fit`, except `n_edges`, `init` and `checkpoint`.
 
-    >>> from concord_torch import datasets
-    >>> graphs = path(datasets.ar2(500, 20).X, n_lams=10)
-    >>> len(graphs), graphs[0].n_edges
-    (10, 0)
+    Returns:
+        The graphs, which can be scored and selected from.
+
+    Raises:
+        ValueError: If `X` is a batch, if `lam_min` is too large to give an edge, or as for `fit`.
+        TypeError: If `lams` is given with `n_lams` or `lam_min`, or an option is unknown.
+
+    Example:
+        >>> import concord_torch as ct
+        >>> graphs = ct.path(ct.datasets.ar2(500, 20).X, n_lams=10)
+        >>> len(graphs), graphs[0].n_edges
+        (10, 0)
     """
     fitter = prepare(X, covariance, n_samples, options)
     with on_all_ranks(fitter.options.group) as must_agree:

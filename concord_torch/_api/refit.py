@@ -28,20 +28,36 @@ def refit(
     max_iter: int | None = None,
     missing: str = "error",
 ) -> Tensor:
-    """The positive definite precision, zero off the graph's edges, that best explains the data.
+    """Estimate the Gaussian maximum-likelihood precision that is zero off a graph's edges.
 
-    It is sparse and in the data's units. Its inverse matches the sample covariance on the diagonal
-    and on the edges, which makes it the one to use for Mahalanobis distances and portfolios.
+    Its inverse matches the sample covariance on the diagonal and on the edges, which makes it
+    the one to use for Mahalanobis distances and portfolios.
 
     Args:
-        X, covariance, tol, max_iter, missing: As for ``fit``, for one problem.
-        ridge: Inflates each variance by this share. With it, a maximum always exists.
+        graph: A result of `fit` or `infer`. Only its edges are used.
+        X: The data of one problem, as for `fit`, with the graph's columns in order.
+        covariance: A (p, p) covariance, in place of `X`.
+        ridge: Inflates each variance by this share. If it is positive, a maximum always exists.
+        tol: The largest KKT residual to accept. By default 1e-5, or 1e-4 in float32.
+        max_iter: A limit on the sweeps. By default 2,000.
+        missing: `"error"` refuses NaN, and `"impute"` fills it in.
 
-    >>> import concord_torch as ct
-    >>> X = ct.datasets.ar2(200, 10).X
-    >>> precision = refit(ct.fit(X, 0.2), X).to_dense()
-    >>> bool(torch.linalg.eigvalsh(precision).min() > 0)
-    True
+    Returns:
+        A sparse, positive definite (p, p) tensor, in the data's units.
+
+    Raises:
+        ValueError: If the data does not have the graph's columns, or the likelihood has no
+            maximum.
+        TypeError: If `graph` is not a graph.
+        MemoryError: If a connected component is too large to hold as a dense matrix.
+
+    Example:
+        >>> import torch
+        >>> import concord_torch as ct
+        >>> X = ct.datasets.ar2(200, 10).X
+        >>> precision = ct.refit(ct.fit(X, 0.2), X).to_dense()
+        >>> bool(torch.linalg.eigvalsh(precision).min() > 0)
+        True
     """
     if not isinstance(graph, Network):
         raise TypeError(

@@ -26,7 +26,17 @@ SPARSE_MAX_RANK = 100
 @public()
 @dataclass(frozen=True, eq=False, repr=False)
 class Completion:
-    """The matrix ``u @ diag(singular_values) @ v.T``, from ``soft_impute``."""
+    """The low-rank matrix `u @ diag(singular_values) @ v.T`, from `soft_impute`.
+
+    Attributes:
+        u: The (rows, rank) left singular vectors.
+        singular_values: The singular values, largest first.
+        v: The (columns, rank) right singular vectors.
+        lam: The weight of the penalty.
+        objective: Half the squared error on the observed entries, plus the penalty.
+        converged: Whether the solver reached `tol`.
+        n_iter: The number of steps taken.
+    """
 
     u: Tensor
     singular_values: Tensor
@@ -41,9 +51,18 @@ class Completion:
 
     @property
     def rank(self) -> int:
+        """The number of singular values."""
         return len(self.singular_values)
 
     def to_dense(self) -> Tensor:
+        """Form the whole matrix.
+
+        Returns:
+            A dense (rows, columns) tensor.
+
+        Raises:
+            MemoryError: If it needs more memory than is free. Use `predict` then.
+        """
         needed = len(self.u) * len(self.v) * self.u.element_size()
         memory.check_available(
             needed, self.u.device, "the dense matrix", "Use predict for the entries."
@@ -51,7 +70,18 @@ class Completion:
         return (self.u * self.singular_values) @ self.v.T
 
     def predict(self, rows: Vector, columns: Vector) -> Tensor:
-        """The entries at (rows[k], columns[k])."""
+        """Compute some entries, without forming the matrix.
+
+        Args:
+            rows: The row index of each entry.
+            columns: The column index of each entry.
+
+        Returns:
+            A vector with the entry at `(rows[k], columns[k])` for each k.
+
+        Raises:
+            ValueError: If the indices are not two equally long lists of integers within the matrix.
+        """
         row, column = (torch.as_tensor(end, device=self.u.device) for end in (rows, columns))
         for index, size in ((row, len(self.u)), (column, len(self.v))):
             is_valid = not index.is_floating_point() and ((index >= 0) & (index < size)).all()
@@ -61,7 +91,17 @@ class Completion:
         return factors.entries(row.long().contiguous(), column.long().contiguous())
 
     def fill(self, X: Matrix) -> Tensor:
-        """A copy of the dense ``X``, with this matrix in place of its NaNs."""
+        """Fill the missing values of a table from this matrix.
+
+        Args:
+            X: A dense table of this matrix's shape, with NaN where a value is missing.
+
+        Returns:
+            A copy of `X` as a tensor, with no NaN.
+
+        Raises:
+            ValueError: If `X` has another shape.
+        """
         values = as_table(X, "X").values.to(self.u)
         if values.shape != (len(self.u), len(self.v)):
             raise ValueError(f"X has shape {tuple(values.shape)}, unlike {self!r}")
@@ -100,22 +140,39 @@ def soft_impute(
     tol: float | None = None,
     max_iter: int = 2000,
 ) -> Completion | list[Completion]:
-    """Complete a matrix: minimise half the squared error where it is observed, plus lam * |Z|_*.
+    """Complete a matrix by Soft-Impute.
 
-    Returns a ``Completion`` for a number ``lam``, and otherwise a list from a warm-started path.
+    It minimises half the squared error on the observed entries, plus `lam` times the nuclear norm.
 
     Args:
-        X: Dense with NaN where missing, or sparse with only its stored entries observed. A sparse
-            X is never made dense. X is neither centred nor scaled.
-        lam: A number or a list. By default 10 values, from rank 0 down to a twentieth of that.
-        hard: Go on from there with Hard-Impute, which penalises the rank by ``lam**2 / 2``.
-        unshrink: Refit the singular values to the observed entries.
-        max_rank: A limit on the rank. For a sparse X it is 100 by default, with a warning if met.
-        tol: For the proximal gradient, relative to its size at zero: 1e-5, or 1e-4 in float32.
+        X: A dense matrix with NaN where a value is missing, or a sparse one whose stored entries
+            are the observed ones. A sparse `X` is never made dense. It is not centred or scaled.
+        lam: A number, or a list for a warm-started path. By default 10 values, from the smallest
+            that gives rank 0 down to a twentieth of that.
+        hard: Whether to continue with Hard-Impute, which penalises the rank by `lam**2 / 2`.
+        unshrink: Whether to refit the singular values to the observed entries.
+        max_rank: A limit on the rank. For a sparse `X` it is 100 by default, with a warning if
+            that is reached.
+        tol: The largest proximal gradient to accept, relative to its size at zero. By default
+            1e-5, or 1e-4 in float32.
+        max_iter: A limit on the steps of each solve.
 
-    >>> X = torch.tensor([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [3.0, 6.0, torch.nan]])
-    >>> round(float(soft_impute(X, 2.0, hard=True).fill(X)[2, 2]), 1)
-    9.0
+    Returns:
+        A `Completion` if `lam` is a number, and otherwise a list with one for each value.
+
+    Raises:
+        ValueError: If `X` is not a real matrix, an observed value is not finite, or an option is
+            out of range.
+
+    Warns:
+        ConvergenceWarning: If the solver reaches `max_iter`.
+
+    Example:
+        >>> import torch
+        >>> import concord_torch as ct
+        >>> X = torch.tensor([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [3.0, 6.0, torch.nan]])
+        >>> round(float(ct.soft_impute(X, 2.0, hard=True).fill(X)[2, 2]), 1)
+        9.0
     """
     observed = read_observed(X)
     hard, unshrink = scalars.flag("hard", hard), scalars.flag("unshrink", unshrink)
@@ -139,7 +196,7 @@ def soft_impute(
 def _complete(
     imputer: Imputer, start: Svd, lam: float, hard: bool, unshrink: bool, warn_if_capped: bool
 ) -> tuple[Svd, Completion]:
-    """The soft solution, to start the next lam from, and the result."""
+    """Returns the Soft-Impute solution, which starts the next lam, and the result."""
     soft = final = imputer.solve(start, lam, hard=False)
     if hard:
         final = imputer.solve(imputer.unshrunk(soft.svd), lam, hard=True)

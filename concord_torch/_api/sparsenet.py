@@ -28,14 +28,26 @@ from .._selection.grid import geometric_grid
 @public()
 @dataclass(frozen=True, eq=False, repr=False)
 class SparseNet:
-    """Tensors are indexed by [lam, gamma]. Coefficients are in the data's own units."""
+    """Regression coefficients over a grid of lam and gamma, from `sparsenet`.
+
+    Attributes:
+        lams: The values of lam, decreasing.
+        gammas: The values of gamma, decreasing. `inf` is the lasso.
+        coef: The (lams, gammas, p) coefficients, in the data's own units.
+        intercept: The (lams, gammas) intercepts.
+        thresholds: The (lams, gammas) thresholds that the penalty used, after calibration.
+        kkt: The (lams, gammas) distances from stationarity, as shares of the standard deviation
+            of `y`.
+        converged: Whether every point of the grid reached `tol`.
+        names: The names of the columns of `X`, if it had any.
+    """
 
     lams: list[float]
     gammas: list[float]
-    coef: Tensor  # (lams, gammas, p)
+    coef: Tensor
     intercept: Tensor
-    thresholds: Tensor  # the penalty's own lam at each point, after calibration
-    kkt: Tensor  # the distance from stationarity, as a share of y's standard deviation
+    thresholds: Tensor
+    kkt: Tensor
     converged: bool
     names: list[Name] | None
 
@@ -43,7 +55,17 @@ class SparseNet:
         return "SparseNet({} lams, {} gammas, {} variables)".format(*self.coef.shape)
 
     def predict(self, X: Matrix) -> Tensor:
-        """(lams, gammas, rows)"""
+        """Predict the response at every point of the grid.
+
+        Args:
+            X: A (rows, p) table, with its columns in the order of the fit.
+
+        Returns:
+            A (lams, gammas, rows) tensor.
+
+        Raises:
+            ValueError: If `X` is not a table of p columns.
+        """
         values = as_table(X, "X").values.to(self.coef)
         if values.ndim != 2 or values.shape[1] != self.coef.shape[2]:
             raise ValueError(
@@ -63,21 +85,41 @@ def sparsenet(
     tol: float | None = None,
     max_iter: int = 20_000,
 ) -> SparseNet:
-    """Stationary points of ``|y - Xb|² / 2n + Σ penalty(b_j)``, with standardised columns.
+    """Fit sparse regressions with MCP or SCAD over a grid of lam and gamma.
 
+    It finds stationary points of `|y - Xb|² / 2n + Σ penalty(b_j)`, with standardised columns.
     At each lam the lasso is solved first, and each gamma starts from the next larger one.
 
     Args:
-        lams: Sorted to fall. By default 50, from the smallest that selects nothing.
-        gammas: Sorted to fall, with ``inf`` for the lasso. By default it and 8 more.
-        penalty: "mcp" or "scad".
-        calibrate: Raise the threshold as gamma falls, to keep the degrees of freedom at each lam.
-        tol, max_iter: As for ``fit``, at each point of the grid.
+        X: The (n, p) predictors.
+        y: The n responses.
+        lams: The values of lam, which are sorted to decrease. By default 50, starting from the
+            smallest that selects nothing.
+        gammas: The values of gamma, which are sorted to decrease, with `inf` for the lasso. By
+            default `inf` and 8 more.
+        penalty: `"mcp"` or `"scad"`.
+        calibrate: Whether to raise the threshold as gamma falls, so that the degrees of freedom
+            stay the same at each lam.
+        tol: The largest KKT residual to accept. By default 1e-5, or 1e-4 in float32.
+        max_iter: A limit on the sweeps at each point of the grid.
 
-    >>> X = torch.randn(100, 20, generator=torch.Generator().manual_seed(0))
-    >>> surface = sparsenet(X, 3 * X[:, 4], lams=[0.5], gammas=[math.inf, 2])
-    >>> [round(float(b), 1) for b in surface.coef[0, :, 4]]
-    [2.5, 3.0]
+    Returns:
+        The coefficients at every point of the grid.
+
+    Raises:
+        ValueError: If `X` or `y` is not finite, if their lengths differ, or if a gamma is not
+            above 1 for MCP or 2 for SCAD.
+
+    Warns:
+        ConvergenceWarning: If a point of the grid does not reach `tol`.
+
+    Example:
+        >>> import torch
+        >>> import concord_torch as ct
+        >>> X = torch.randn(100, 20, generator=torch.Generator().manual_seed(0))
+        >>> surface = ct.sparsenet(X, 3 * X[:, 4], lams=[0.5], gammas=[torch.inf, 2])
+        >>> [round(float(b), 1) for b in surface.coef[0, :, 4]]
+        [2.5, 3.0]
     """
     kind = PENALTIES[
         scalars.choice(

@@ -26,7 +26,13 @@ from .._selection.resampling import fitter_of, rows_of, shuffled
 @public()
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability:
-    """The result of ``stability``."""
+    """How often each edge was selected in subsamples, from `stability`.
+
+    Attributes:
+        names: The names of the variables, if the data had any.
+        lam: The penalty of all the fits, as given or chosen.
+        n_subsamples: The number of subsamples.
+    """
 
     _shares: Symmetric
     names: list[Name] | None
@@ -46,11 +52,18 @@ class Stability:
 
     @property
     def frequency(self) -> Tensor:
-        """Sparse (p, p): the share of the subsamples that select each edge."""
+        """A sparse (p, p) tensor with the share of the subsamples that select each edge."""
         return self._shares.coo()
 
     def edges(self, threshold: float = 0.8) -> list[tuple[Name, Name, float]]:
-        """(source, target, frequency) for the edges at or above the threshold, highest first."""
+        """List the edges that were selected often.
+
+        Args:
+            threshold: The least share of the subsamples that must select an edge.
+
+        Returns:
+            Tuples of source, target and frequency, with the most frequent first.
+        """
         kept = self._shares.select(self._shares.off_diagonal >= threshold)
         return kept.ranked_edges(self.names)
 
@@ -67,9 +80,27 @@ def stability(
     """Fit random subsets of the rows, and count how often each edge is selected.
 
     Args:
-        X, options: As for ``fit``, with X as one table.
-        lam: By default, what the extended BIC chooses on the first subset.
-        fraction: The share of the rows in each subset.
+        X: One (n, p) table.
+        lam: The penalty: a number or a matrix, as for `fit`. By default the extended BIC chooses
+            it on the first subset.
+        n_subsamples: The number of subsets.
+        fraction: The share of the rows in each subset, drawn without replacement.
+        seed: The seed of the subsets.
+        **options: The options of `fit`, except `n_edges`, `init` and `checkpoint`.
+
+    Returns:
+        The selection frequency of each edge.
+
+    Raises:
+        ValueError: If `X` is not one table, if a subset would have fewer than 2 rows, or as for
+            `fit`.
+        TypeError: If an option is unknown or has the wrong type.
+
+    Example:
+        >>> import concord_torch as ct
+        >>> result = ct.stability(ct.datasets.ar2(400, 2).X, lam=0.1, n_subsamples=5)
+        >>> result.edges()
+        [(0, 1, 1.0)]
     """
     whole = prepare(X, None, None, options)
     check_single_fit_options(whole, "stability")
