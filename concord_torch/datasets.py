@@ -40,7 +40,7 @@ class Sample:
 
     @property
     def precision(self) -> Tensor:
-        """The sparse (p, p) inverse of the true covariance, or of a multivariate t's scale matrix."""
+        """The sparse (p, p) inverse of the true covariance, or with `df` of the scale matrix."""
         return self._truth.coo()
 
     @property
