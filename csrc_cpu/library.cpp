@@ -19,6 +19,11 @@
 #define CONCORD_EXPORT extern "C" __attribute__((visibility("default")))
 #endif
 
+// setup.py derives this from the sources. A library built without it is refused as stale.
+#ifndef CONCORD_ABI_NUMBER
+#define CONCORD_ABI_NUMBER 0
+#endif
+
 using namespace concord;
 
 namespace {
@@ -36,7 +41,7 @@ int run(bool is_double, Kernel kernel) {
 
 }  // namespace
 
-CONCORD_EXPORT int concord_abi_version() { return kAbiVersion; }
+CONCORD_EXPORT int concord_abi_version() { return CONCORD_ABI_NUMBER; }
 
 CONCORD_EXPORT int concord_is_threaded() {
 #ifdef _OPENMP
@@ -46,7 +51,7 @@ CONCORD_EXPORT int concord_is_threaded() {
 #endif
 }
 
-CONCORD_EXPORT int concord_gram_pays() {
+CONCORD_EXPORT int concord_gram_beats_mkl() {
 #if defined(__AVX2__) && defined(_OPENMP) && defined(__GNUC__)
   __builtin_cpu_init();
   return __builtin_cpu_is("amd") != 0;

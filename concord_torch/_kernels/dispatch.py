@@ -23,11 +23,12 @@ def _backend_for_type(device_type: str) -> Backend:
     if device_type == "cpu":
         if cpu.library():
             return NativeBackend()
-        warn(
-            "concord_torch was installed without its CPU kernels, so it runs on plain torch, "
-            "which is much slower. Install a C++17 compiler (g++ or clang++), then install "
-            "concord_torch again."
-        )
+        if not cpu.is_stale():  # a stale library has its own warning
+            warn(
+                "concord_torch was installed without its CPU kernels, so it runs on plain torch, "
+                "which is much slower. Install a C++17 compiler (g++ or clang++), then install "
+                "concord_torch again."
+            )
     if device_type == "cuda":
         try:
             return CudaBackend(cuda_build.load())

@@ -24,7 +24,7 @@ def gram(columns: Tensor) -> Tensor:
     result = buffers.empty((p, p), columns.dtype, columns.device)
     library = cpu.library() if columns.is_cpu and columns.is_contiguous() else None
     beats_blas = (
-        library and library.functions.concord_gram_pays() and torch.backends.mkl.is_available()
+        library and library.functions.concord_gram_beats_mkl() and torch.backends.mkl.is_available()
     )
     return (compiled_gram if beats_blas else plain_gram)(columns, result)
 

@@ -7,7 +7,6 @@
 
 namespace concord {
 
-constexpr int kAbiVersion = 2;
 constexpr double kDiverged = 1e30;
 
 // One row for each node: of S, or of the transposed data. A batch stacks problems of p nodes.

@@ -37,7 +37,7 @@ def test_rules_agree(rule, is_covariance):
 
 
 def test_the_library_without_vector_extensions_agrees(monkeypatch):
-    (path,) = cpu.library().path.parent.glob("_cpu_baseline.*")
+    path = cpu.library().path.with_stem("_cpu_baseline")
     baseline = cpu.Library(ctypes.CDLL(str(path)), path, "baseline")
     monkeypatch.setattr(cpu, "library", lambda: baseline)
     assert_same_sweep(NativeBackend(), PlainBackend(), "hub", False)

@@ -24,6 +24,7 @@ import torch
 
 from ..._base.storage.atomic import atomic_write
 from . import targets, toolkit
+from .sources import source_folder
 from .toolkit import BuildError, Toolkit
 
 WAIT_SECONDS = 600.0
@@ -44,9 +45,7 @@ def load(verbose: bool = False) -> Any:
 
 
 def sources() -> Path:
-    package = Path(__file__).parents[2]
-    installed = package / "csrc_cuda"
-    return installed if installed.is_dir() else package.parent / "csrc_cuda"
+    return source_folder("csrc_cuda")
 
 
 def cache_folder() -> Path:
