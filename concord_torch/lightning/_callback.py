@@ -2,39 +2,24 @@
 
 from __future__ import annotations
 
-import re
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor
-from torch.utils.hooks import RemovableHandle
-from typing_extensions import Unpack
 
-from .. import ConcordWarning
-from .._api.fit import fit
-from .._base.runtime.diagnostics import warn
 from .._base.runtime.names import public
-from .._base.storage.atomic import PathLike
-from .._base.storage.pickling import State, current, versioned
-from .._data.validation import scalars
-from .._data.validation.types import Lam
-from .._engine.options import FitKeywords, Options
-from .._results.graph import Graph
-from ..nn import RunningCovariance
-from . import _hooks, _reports
-from ._collector import Collector
-
-STATE_VERSION = 1
+from .._results.heatmap import heatmap
+from ..nn._hooks import LayerHooks, LayerOutput
+from ..nn._monitor import GraphMonitor, Report
 
 
 @public("concord_torch.lightning")
-class GraphLogger(Callback):
+class GraphLogger(GraphMonitor, Callback):
     """Fits the graph of a layer's features now and then, and logs `graph/<layer>/...`.
 
     Each graph is of the features that passed since the one before, on all ranks.
@@ -47,7 +32,8 @@ class GraphLogger(Callback):
         every_n_epochs: Fit after every so many epochs. The default is every epoch.
         every_n_steps: Fit after every so many optimiser steps, in place of epochs.
         feature_dim: The dimension of the features. All other dimensions count as samples.
-        mask: A function from the batch to a mask that is False or 0 at padding.
+        mask: A function from the batch to a mask that is False or 0 at padding. By default, the
+            `attention_mask` of the call around the layer is used.
         picture: Also log an image of the matrix to TensorBoard, W&B and MLflow.
         save_dir: A folder to save each graph in.
         **options: Passed on to `fit`.
@@ -61,58 +47,8 @@ class GraphLogger(Callback):
         {}
     """
 
-    def __init__(
-        self,
-        layer: str | Sequence[str] | None = None,
-        lam: Lam | str | None = None,
-        *,
-        features: Callable[[Any], Tensor] | None = None,
-        on: str = "train",
-        every_n_epochs: int | None = None,
-        every_n_steps: int | None = None,
-        feature_dim: int = -1,
-        mask: Callable[[Any], Tensor] | None = None,
-        picture: bool = True,
-        save_dir: PathLike | None = None,
-        **options: Unpack[FitKeywords],
-    ) -> None:
-        layer = "features" if layer is None and features is not None else layer
-        self.layers = list(dict.fromkeys([layer] if isinstance(layer, str) else layer or ()))
-        if not self.layers or (features is not None and len(self.layers) > 1):
-            raise ValueError("pass layer, the names of submodules, or features with one label")
-        if every_n_epochs is not None and every_n_steps is not None:
-            raise ValueError("pass either every_n_epochs or every_n_steps")
-        if isinstance(lam, int | float):
-            scalars.non_negative("lam", lam)
-        elif isinstance(lam, str):
-            scalars.choice("lam", lam, ("ebic",))
-        Options.of({name: value for name, value in options.items() if name != "n_edges"})
-        self.lam, self.on = lam, scalars.choice("on", on, ("train", "validation"))
-        self.every_n_epochs, self.every_n_steps = (
-            None if every is None else scalars.integer(f"every_n_{unit}", every, 1)
-            for unit, every in (("epochs", every_n_epochs), ("steps", every_n_steps))
-        )
-        self.graphs: dict[str, Graph] = {}
-        self._features, self._mask, self._picture = features, mask, picture
-        self._save_dir = None if save_dir is None else Path(save_dir)
-        self._options: FitKeywords = {"progress": False, **options}
-        self._collectors = {name: Collector(name, feature_dim) for name in self.layers}
-        self._previous_keys: dict[str, Tensor] = {}
-        self._handles: list[RemovableHandle] = []
-        self._last_step, self._is_leader = 0, True
-        self._is_listening, self._in_backward = False, False
-        self._batch_mask: Tensor | None = None
-        self._is_alone = self._has_resumed = False
-        self._labels: dict[str, str] = {}  # what sets it apart from other loggers of each layer
-
-    def __getstate__(self) -> State:
-        collectors = {name: one.plain() for name, one in self._collectors.items()}
-        return versioned({**vars(self), "_collectors": collectors})
-
-    def __setstate__(self, state: State) -> None:
-        state = current("GraphLogger", state)
-        collectors = {name: Collector(name, *one) for name, one in state["_collectors"].items()}
-        vars(self).update(state, _collectors=collectors)
+    _batch_mask: Tensor | None = None
+    _in_backward = _is_alone = _has_resumed = False
 
     @property
     def state_key(self) -> str:
@@ -122,14 +58,7 @@ class GraphLogger(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the rows since the last graph and that graph's edges, for a checkpoint."""
-        return {
-            "version": STATE_VERSION,
-            "last_step": self._last_step,
-            "previous_keys": dict(self._previous_keys),
-            "running": {
-                name: dict(one.running().state_dict()) for name, one in self._collectors.items()
-            },
-        }
+        return self._state()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Resume from a checkpoint.
@@ -140,32 +69,23 @@ class GraphLogger(Callback):
         Raises:
             ValueError: If a newer release wrote it.
         """
-        if state_dict["version"] > STATE_VERSION:
-            raise ValueError("the GraphLogger state is from a newer concord_torch; upgrade it")
-        self._last_step = state_dict["last_step"]
-        self._previous_keys, self._has_resumed = dict(state_dict["previous_keys"]), True
-        if self._is_leader:  # the checkpoint holds its rows alone, which must count only once
-            for name, one in self._collectors.items():
-                one.running().load_state_dict(state_dict["running"][name])
+        self._load_state(state_dict)
+        self._has_resumed = True
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Choose keys that differ from those of other loggers, and make `save_dir`."""
         self._is_leader, self._last_step = trainer.is_global_zero, trainer.global_step
         loggers = [one for one in vars(trainer)["callbacks"] if isinstance(one, GraphLogger)]
         self._is_alone = sum((one.layers, one.on) == (self.layers, self.on) for one in loggers) < 2
-        for layer in self.layers:
-            same_layer = [one for one in loggers if layer in one.layers]
-            descriptions = [{"on": one.on, **one._settings()} for one in same_layer]  # noqa: SLF001
-            self._labels[layer] = _reports.label(descriptions, same_layer.index(self))
-        if self._save_dir is not None and self._is_leader:
-            self._save_dir.mkdir(parents=True, exist_ok=True)
+        self._choose_labels(loggers)
+        self._make_save_dir()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Attach the hooks."""
         if self._features is None and not self._handles:
-            for name in self.layers:
-                self._handles.append(_hooks.attach(pl_module, name, self._collect))
-            _hooks.reset_compiled_code()
+            self._attach(
+                LayerHooks(pl_module, self.layers, self._collect, is_active=self._is_collecting)
+            )
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Attach the hooks, if `trainer.validate` runs without a fit."""
@@ -173,9 +93,8 @@ class GraphLogger(Callback):
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str = "") -> None:
         """Remove the hooks."""
-        self._is_listening = self._in_backward = False
-        while self._handles:
-            self._handles.pop().remove()
+        self._in_backward = False
+        self._detach()
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
@@ -188,8 +107,7 @@ class GraphLogger(Callback):
     ) -> None:
         """Start collecting, if this batch counts towards a graph."""
         if self._has_resumed and self._will_see_rows_again(trainer, batch_idx):
-            for collector in self._collectors.values():
-                collector.running().reset()
+            self._forget_rows()
         self._has_resumed = False
         self._begin(batch, self.on == "train" and self._wants_this_epoch(trainer))
 
@@ -198,7 +116,7 @@ class GraphLogger(Callback):
     ) -> None:
         """Stop collecting, and log the graphs if `every_n_steps` have passed."""
         self._end(outputs)
-        if self.on == "train" and self.every_n_steps and self._is_step_due(trainer):
+        if self.on == "train" and self.every_n_steps and self._is_step_due(trainer.global_step):
             self._report(trainer, module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -233,13 +151,6 @@ class GraphLogger(Callback):
         """End the pause."""
         self._in_backward = False
 
-    def _settings(self) -> dict[str, object]:
-        schedule = {"every_n_epochs": self.every_n_epochs, "every_n_steps": self.every_n_steps}
-        settings = {"lam": self.lam, **schedule, **self._options, "progress": None}
-        return {
-            name: _reports.brief(value) for name, value in settings.items() if value is not None
-        }
-
     def _will_see_rows_again(self, trainer: Trainer, batch_idx: int) -> bool:
         """After a resume, a loader without a state of its own starts its epoch over."""
         loaders = CombinedLoader(trainer.train_dataloader).flattened
@@ -248,16 +159,12 @@ class GraphLogger(Callback):
         return self.on == "validation" or not self.every_n_steps
 
     def _wants_this_epoch(self, trainer: Trainer) -> bool:
-        return (trainer.current_epoch + 1) % (self.every_n_epochs or 1) == 0
-
-    def _is_step_due(self, trainer: Trainer) -> bool:
-        every = self.every_n_steps
-        return every is None or trainer.global_step // every > self._last_step // every
+        return self._is_epoch_due(trainer.current_epoch + 1)
 
     def _wants_this_validation(self, trainer: Trainer) -> bool:
         if self.on != "validation" or trainer.sanity_checking:
             return False
-        is_due = self._wants_this_epoch(trainer) and self._is_step_due(trainer)
+        is_due = self._wants_this_epoch(trainer) and self._is_step_due(trainer.global_step)
         return is_due or trainer.state.fn == "validate"
 
     def _begin(self, batch: object, is_wanted: bool) -> None:
@@ -266,56 +173,32 @@ class GraphLogger(Callback):
 
     def _end(self, outputs: object) -> None:
         if self._is_listening and self._features is not None and outputs is not None:
-            self._collect(self.layers[0], self._features(outputs))
+            self._collect(LayerOutput(self.layers[0], self._features(outputs), (), [], []))
         self._is_listening, self._batch_mask = False, None
 
-    def _collect(self, layer: str, z: Tensor) -> None:
-        if self._is_listening and not self._in_backward:
-            self._collectors[layer].add(z, self._batch_mask)
+    def _is_collecting(self) -> bool:
+        return self._is_listening and not self._in_backward
+
+    def _collect(self, output: LayerOutput) -> None:
+        self._add(output, self._batch_mask)
 
     def _report(self, trainer: Trainer, module: LightningModule) -> None:
-        self._last_step = trainer.global_step
-        for layer, collector in self._collectors.items():
-            own = collector.running()
-            is_shared = trainer.world_size > 1 and dist.is_initialized()
-            running = own.to(module.device).across_ranks() if is_shared else own
-            graph = self._fit(layer, running)
-            own.reset()
-            if graph is not None:
-                self._publish(trainer, layer, graph)
-
-    def _fit(self, layer: str, running: RunningCovariance) -> Graph | None:
-        if running.n_samples < 2:
-            warn(
-                f"GraphLogger saw fewer than 2 finite rows from {layer!r}, and logs no graph. If "
-                "that module is never called itself, name its parent, or pass features=."
-            )
-            return None
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "constant column", ConcordWarning
-            )  # such as unused ReLUs
-            S, n = running.covariance, running.n_samples
-            return fit(covariance=S, n_samples=n, lam=self.lam, **self._options)
-
-    def _publish(self, trainer: Trainer, layer: str, graph: Graph) -> None:
-        measures = _reports.measures(graph, self._previous_keys.get(layer))
-        label = self._labels.get(layer, "")
-        folder = f"graph/{layer}/{label}" if label else f"graph/{layer}"
-        metrics = {f"{folder}/{name}": value for name, value in measures.items()}
-        self.graphs[layer], self._previous_keys[layer] = graph, _reports.edge_keys(graph)
-        trainer.callback_metrics.update(
-            {key: torch.tensor(value) for key, value in metrics.items()}
-        )
-        if not trainer.is_global_zero:
-            return
         step = trainer.global_step
-        for logger in trainer.loggers:
-            logger.log_metrics(metrics, step)
-            if self._picture:
-                _reports.log_picture(logger, f"{folder}/matrix", graph, step)
-        if self._save_dir is not None:
-            name = re.sub(
-                r"[^\w.-]", "_", "-".join(filter(None, [layer, label.removeprefix(self.on)]))
+        for report in self._reports(step, module.device if trainer.world_size > 1 else None):
+            trainer.callback_metrics.update(
+                {key: torch.tensor(value) for key, value in report.metrics.items()}
             )
-            graph.save(self._save_dir / f"{name}-{self.on}-{step:08d}.npz")
+            for logger in trainer.loggers if trainer.is_global_zero else ():
+                logger.log_metrics(report.metrics, step)
+                self._log_picture(functools.partial(_send_picture, logger, report, step))
+
+
+def _send_picture(logger: Logger, report: Report, step: int) -> None:
+    key = report.picture_key
+    if isinstance(logger, TensorBoardLogger):
+        logger.experiment.add_image(key, heatmap(report.graph), step, dataformats="HWC")
+    elif isinstance(logger, WandbLogger):
+        logger.log_image(key, [heatmap(report.graph)], step=step)
+    elif isinstance(logger, MLFlowLogger):
+        name = f"{key}/step-{step:08d}.png"
+        logger.experiment.log_image(logger.run_id, heatmap(report.graph), artifact_file=name)

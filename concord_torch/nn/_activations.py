@@ -13,6 +13,7 @@ from .._base.runtime.precision import full_precision, solving
 from .._data.validation.arrays import working_dtype
 from .._engine.problem.moments import Moments
 from .._engine.problem.standardize import unit_columns
+from ._masks import as_mask
 
 _TRACKER = ModuleTracker()
 # A unit is nearly constant below this share of the upper quartile of the standard deviations.
@@ -32,32 +33,45 @@ def as_rows(z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = No
 
 
 def as_padded_rows(
-    z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = None
+    z: Tensor,
+    mask: Tensor | None,
+    feature_dim: int,
+    p: int | None = None,
+    *,
+    may_synchronize: bool = True,
 ) -> tuple[Tensor, Tensor | None]:
     """Return all rows and a flat mask. Their shapes do not depend on the mask's values."""
+    if isinstance(z, Tensor) and z.is_nested:
+        return as_rows(z, mask, feature_dim, p), None
+    moved = features_last(z, feature_dim)
+    if p is not None and moved.shape[-1] != p:
+        raise ValueError(
+            f"expected {p} features, and shape {tuple(z.shape)} has {moved.shape[-1]} at "
+            f"feature_dim={feature_dim}. Check feature_dim, and use one module for each layer."
+        )
+    rows = moved.flatten(0, -2).to(working_dtype(z))
+    if mask is None:
+        return rows, None
+    is_kept = as_mask(mask, may_synchronize=may_synchronize)
+    if mask.shape != moved.shape[:-1]:
+        raise ValueError(
+            f"the mask must have shape {tuple(moved.shape[:-1])}, that of the features without "
+            f"feature_dim, not {tuple(mask.shape)}"
+        )
+    return rows, is_kept.to(z.device).flatten()
+
+
+def features_last(z: Tensor, feature_dim: int) -> Tensor:
+    """Move the features to the last dimension. Pooled (batch, channels, 1, 1) is understood."""
     if not isinstance(z, Tensor) or z.is_complex():
         raise TypeError(f"the features must be a real tensor, not {type(z).__name__}")
-    if z.is_nested:
-        return as_rows(z, mask, feature_dim, p), None
     if z.ndim < 2 or not -z.ndim <= feature_dim < z.ndim or not z.shape[feature_dim]:
         raise ValueError(
             f"features of shape {tuple(z.shape)} need a dimension of samples, and one of features "
             f"at feature_dim={feature_dim}"
         )
     is_pooled = feature_dim == -1 and z.ndim > 3 and all(size == 1 for size in z.shape[2:])
-    moved = z.flatten(1) if is_pooled else z.movedim(feature_dim, -1)
-    if p is not None and moved.shape[-1] != p:
-        raise ValueError(
-            f"expected {p} features, and shape {tuple(z.shape)} has {moved.shape[-1]} at "
-            f"feature_dim={feature_dim}. Check feature_dim, and use one module for each layer."
-        )
-    if mask is not None and mask.shape != moved.shape[:-1]:
-        raise ValueError(
-            f"the mask must have shape {tuple(moved.shape[:-1])}, that of the features without "
-            f"feature_dim, not {tuple(mask.shape)}"
-        )
-    is_kept = None if mask is None else mask.to(z.device).flatten() != 0
-    return moved.flatten(0, -2).to(working_dtype(z)), is_kept
+    return z.flatten(1) if is_pooled else z.movedim(feature_dim, -1)
 
 
 def single_feature_message(z: Tensor, rows: Tensor, feature_dim: int) -> str | None:

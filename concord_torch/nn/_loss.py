@@ -80,7 +80,8 @@ class ConcordLoss(nn.Module):
             A scalar. It is zero for fewer than two rows, and NaN for a non-finite batch.
 
         Raises:
-            ValueError: If `z` has the wrong number of features, or `mask` does not fit it.
+            ValueError: If `z` has the wrong number of features, or `mask` is not a 0/1 mask
+                that fits it.
         """
         rows = as_rows(z, mask, self.feature_dim, self.n_features)
         batch, parameters = moments_of(rows), self.log_diagonal.sum() + self.off_diagonal.sum()

@@ -2,6 +2,7 @@ import copy
 import pickle
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,36 @@ def test_tokens_with_a_mask():
     callback, model = GraphLogger("encoder", 0.2, mask=lambda batch: batch[..., 0] > 0), Model(0)
     run([callback], model, train=tokens)
     assert_graph_of(callback.graphs["encoder"], model, tokens[tokens[..., 0] > 0])
+
+
+class Masked(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.linear = torch.nn.Linear(6, 8)
+
+    def forward(self, tokens, attention_mask):
+        return self.linear(tokens)
+
+
+@pytest.mark.parametrize("is_additive", [False, True])
+def test_the_attention_mask_of_a_submodule_is_found(is_additive):
+    def with_mask(module, args):
+        is_token = args[0][..., 0] > 0
+        return args[0], ~is_token * -1e9 if is_additive else is_token
+
+    tokens, model = TRAIN[:64].view(16, 4, 6), Model(0)
+    model.encoder = Masked()
+    model.encoder.register_forward_pre_hook(with_mask)
+    callback = GraphLogger("encoder.linear", 0.2)
+    with pytest.warns(ct.ConcordWarning, match="any padding") if is_additive else nullcontext():
+        run([callback], model, train=tokens, validation=tokens)
+    count = 64 if is_additive else (tokens[..., 0] > 0).sum()
+    assert callback.graphs["encoder.linear"].n_samples == count
+
+
+def test_a_mask_function_must_give_0_and_1():
+    with pytest.raises(ValueError, match="only 0 and 1"):
+        run([GraphLogger("encoder", 0.2, mask=lambda batch: batch[:, 0])])
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])

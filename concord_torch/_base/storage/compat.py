@@ -28,6 +28,8 @@ MOVED = {
     "_selection.path": "_api.path",
     "_selection.stability": "_api.stability",
     "_sparsenet": "_api.sparsenet",
+    "lightning._collector": "nn._collector",
+    "lightning._hooks": "nn._hooks",
 }
 # Old classes that no longer exist. They load as plain namespaces, which the upgrade discards.
 RETIRED = {
@@ -35,7 +37,7 @@ RETIRED = {
     "_problem.scan": ["Scanner"],
     "_problem.survey": ["Survey"],
 }
-OLD_PACKAGES = {name.rpartition(".")[0] for name in (*MOVED, *RETIRED)} - {""}
+OLD_PACKAGES = {name.rpartition(".")[0] for name in (*MOVED, *RETIRED)} - {"", "lightning"}
 PACKAGE = "concord_torch"
 
 
