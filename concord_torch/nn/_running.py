@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ from ._activations import as_rows, is_recomputing, moments_of, single_feature_me
 from ._state import Stateful
 
 REMEMBERED_BATCHES = 4  # how many totals are kept for reentrant checkpointing
+PASS_N_FEATURES = "Pass n_features, which gives the state a fixed shape that every format keeps."
 
 
 @public("concord_torch.nn")
@@ -30,8 +31,8 @@ class RunningCovariance(Stateful):
     Args:
         decay: If given, each update first multiplies the weight of all earlier rows by it.
         feature_dim: The dimension of the features. All other dimensions count as samples.
-        n_features: Gives the state its shape from the start, as sharded checkpoints and moving
-            averages of a state dict need. It then holds zeros until it has seen a row.
+        n_features: Gives the state its shape from the start, as `from_pretrained`, sharded
+            checkpoints and moving averages need. It then holds zeros until it has seen a row.
 
     Example:
         >>> import torch
@@ -43,7 +44,8 @@ class RunningCovariance(Stateful):
     """
 
     _former_keys = DeviceMoments._fields
-    _moments: DeviceMoments
+    _state: DeviceMoments
+    _is_built_on_meta = False
 
     def __init__(
         self, *, decay: float | None = None, feature_dim: int = -1, n_features: int | None = None
@@ -54,6 +56,12 @@ class RunningCovariance(Stateful):
         self._size = 0 if n_features is None else scalars.integer("n_features", n_features, 1)
         self._is_in_metadata = False
         self.reset()
+        self._is_built_on_meta = torch.empty(0).is_meta
+        if self._is_built_on_meta and not self._size:
+            warn(
+                "a running covariance without n_features is being built on the meta device, so "
+                f"from_pretrained and similar loaders cannot restore it. {PASS_N_FEATURES}"
+            )
 
     def extra_repr(self) -> str:
         """Return the settings that `repr` shows."""
@@ -86,6 +94,7 @@ class RunningCovariance(Stateful):
 
     def reset(self) -> None:
         """Forget all rows."""
+        self._declare_entries()
         self._store(Moments.empty(self._size, self._device).on_device())
         self._untracked: list[tuple[Tensor, DeviceMoments]] = []
 
@@ -112,7 +121,8 @@ class RunningCovariance(Stateful):
             mask: Has the shape of `z` without `feature_dim`, and is False or 0 at padding.
 
         Raises:
-            ValueError: If `z` has the wrong number of features, or `mask` does not fit it.
+            ValueError: If `z` has the wrong number of features, or `mask` is not a 0/1 mask
+                that fits it.
         """
         if is_recomputing():
             return
@@ -166,18 +176,45 @@ class RunningCovariance(Stateful):
         return joined
 
     def __getstate__(self) -> State:
-        state = super().__getstate__() | {"_moments": tuple(self._moments), "_untracked": []}
+        moments = tuple(self._moments)
+        state = super().__getstate__() | {"_moments": moments, "_untracked": [], "_buffers": {}}
+        del state["_state"]
+        state.pop("_is_built_on_meta", None)
         state["_is_aside"] = state.pop("_is_in_metadata")  # its name in stored pickles
         return versioned(state)
 
     def __setstate__(self, state: State) -> None:
         state = current("RunningCovariance", state)
         state["_is_in_metadata"] = state.pop("_is_aside")
+        state["_state"] = DeviceMoments(*state.pop("_moments"))
         super().__setstate__(state)
-        self._moments = DeviceMoments(*self._moments)
+        self._declare_entries()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # from_pretrained assigns each entry. It marks those that it read from the checkpoint, and
+        # passes uninitialised memory for the others.
+        if name not in DeviceMoments._fields:
+            super().__setattr__(name, value)
+        elif getattr(value, "_is_hf_initialized", False):
+            self._restore_entries({name: value})
+        elif not self._is_built_on_meta:
+            raise AttributeError(f"{name} is read-only; use update or load_state_dict")
+
+    def _declare_entries(self) -> None:
+        """Loaders look each entry up among the buffers. DDP and `.half()` skip those of None."""
+        self._buffers.update(dict.fromkeys(DeviceMoments._fields))
+
+    @property
+    def _moments(self) -> DeviceMoments:
+        # Accelerate loads a checkpoint by writing straight into the buffers.
+        loaded = {name: value for name, value in self._buffers.items() if value is not None}
+        if loaded:
+            self._declare_entries()
+            self._restore_entries(loaded)
+        return self._state
 
     def _checked_moments(self) -> DeviceMoments:
-        if not self._size and not self._moments.weight:
+        if not (self._size or self._is_built_on_meta or self._moments.weight):
             raise ValueError(
                 "the RunningCovariance has seen no rows; call update first, or pass n_features"
             )
@@ -224,8 +261,14 @@ class RunningCovariance(Stateful):
         """Store a copy of the moments, which later steps may write into."""
         is_plain = torch.compiler.is_compiling() or not torch.is_inference_mode_enabled()
         with contextlib.nullcontext() if is_plain else torch.inference_mode(False):
-            self._moments = DeviceMoments(*(part.detach().clone() for part in moments))
+            self._state = DeviceMoments(
+                *(part.detach().clone(memory_format=torch.contiguous_format) for part in moments)
+            )
         self._device = moments.mean.device
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Stateful:
+        self._state = self._moments  # takes in what a loader wrote, before `fn` could round it
+        return super()._apply(fn, recurse)
 
     def _move(self) -> None:
         self._restore(self._moments._asdict())
@@ -244,7 +287,24 @@ class RunningCovariance(Stateful):
             raise ValueError(f"the state is of {len(state['mean'])} features, not {self._size}")
         wide = widest_dtype(self._device)
         parts = (state[name].to(wide).to(self._device) for name in DeviceMoments._fields)
+        self._declare_entries()
         self._store(DeviceMoments(*parts))
+
+    def _restore_entries(self, entries: Mapping[str, Tensor]) -> None:
+        held = self._state._asdict()
+        if any(entry.shape != held[name].shape for name, entry in entries.items()):
+            raise ValueError(
+                f"the saved running covariance does not have {len(held['mean'])} features. "
+                "Pass the n_features of the model that was saved."
+            )
+        self._restore(held | dict(entries))
+
+    def _report_missing_metadata(self, prefix: str) -> None:
+        warn(
+            f"the running covariance {prefix[:-1]!r} was not restored. Without n_features it is "
+            "saved in the state dict's metadata, which safetensors, Accelerate, sharded "
+            f"checkpoints and copies of the dict drop. {PASS_N_FEATURES}"
+        )
 
 
 def inner_covariance(decay: float, n_features: int | None) -> RunningCovariance:

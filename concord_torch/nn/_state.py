@@ -39,6 +39,13 @@ class Stateful(nn.Module):
     def _restore(self, state: Mapping[str, Any]) -> None:
         raise NotImplementedError
 
+    def _restore_entries(self, entries: Mapping[str, Tensor]) -> None:
+        """Restore some of the entries, as loaders that pass one at a time need."""
+        raise NotImplementedError
+
+    def _report_missing_metadata(self, prefix: str) -> None:
+        """React to a state dict that has lost its metadata, and has no entries in its place."""
+
     def _move(self) -> None:
         """Bring the state to `_device`."""
         raise NotImplementedError
@@ -79,6 +86,10 @@ class Stateful(nn.Module):
         elif METADATA_KEY in local_metadata and (local_metadata[METADATA_KEY] or not keys):
             self._restore(local_metadata[METADATA_KEY])
             missing = []
+        elif given := [key for key in keys if key in state_dict]:
+            self._restore_entries({key.removeprefix(prefix): state_dict[key] for key in given})
+        elif not keys:
+            self._report_missing_metadata(prefix)
         missing_keys += missing
         rest = {key: value for key, value in state_dict.items() if key not in keys}
         super()._load_from_state_dict(
