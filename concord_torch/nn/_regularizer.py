@@ -38,6 +38,7 @@ from ._activations import (
     with_gradient,
 )
 from ._bounded_gain import Batch, Standardised, bounded_gain
+from ._checks import TrainingChecks
 from ._exact_gain import gain_gradient
 from ._running import blend, inner_covariance
 from ._state import GroupHandle, Stateful
@@ -64,7 +65,7 @@ class ConcordRegularizer(Stateful):
         steps: Approach the gain by this many dense steps, in place of solving for it. The work is
             then fixed, waits for no device, and compiles whole. 8 is a good number.
         n_features: With `decay`, gives the state a fixed shape, which puts it in the state dict's
-            own entries, as sharded checkpoints need.
+            own entries, as safetensors, `from_pretrained` and sharded checkpoints need.
 
     Attributes:
         running: With `decay`, the `RunningCovariance` of the batches so far. Otherwise None.
@@ -72,7 +73,7 @@ class ConcordRegularizer(Stateful):
     Example:
         >>> import torch
         >>> regularizer = ConcordRegularizer(lam=0.2)
-        >>> x = torch.linspace(-1, 1, 50)
+        >>> x = torch.linspace(-1, 1, 200)
         >>> float(regularizer(torch.stack([x, x**2], dim=1))), regularizer.graph.n_edges
         (0.0, 0)
         >>> bool(regularizer(torch.stack([x, x**3], dim=1)) > 0), regularizer.graph.n_edges
@@ -117,6 +118,7 @@ class ConcordRegularizer(Stateful):
         self.tol = None if tol is None else scalars.between("tol", tol, 0)
         self._graph: Graph | None = None
         self._unfitted: tuple[Tensor, ...] | None = None  # with steps, the latest batch's S
+        self._checks = TrainingChecks()
 
     def extra_repr(self) -> str:
         """Return the settings that `repr` shows."""
@@ -151,20 +153,24 @@ class ConcordRegularizer(Stateful):
             A scalar that is never negative. It is NaN for a non-finite batch.
 
         Raises:
-            ValueError: If `z` has the wrong number of features, or `mask` does not fit it.
+            ValueError: If `z` has the wrong number of features, or `mask` is not a 0/1 mask
+                that fits it.
         """
         if self.steps is None:
             return self._exact(z, mask)
         if z.is_meta:  # the meta device has no autocast
             return self._bounded(z, mask, self.steps)
         with torch.autocast(z.device.type, enabled=False):
-            return self._bounded(z, mask, self.steps)
+            penalty = self._bounded(z, mask, self.steps)
+        return penalty if torch.compiler.is_compiling() else self._checked(z, mask, penalty)
 
     def __getstate__(self) -> State:
-        return versioned(super().__getstate__())
+        state = super().__getstate__()
+        return versioned({name: value for name, value in state.items() if name != "_checks"})
 
     def __setstate__(self, state: State) -> None:
         super().__setstate__(current("ConcordRegularizer", state))
+        self._checks = TrainingChecks()
 
     @property
     def _options(self) -> Options:
@@ -174,6 +180,13 @@ class ConcordRegularizer(Stateful):
     def _is_shared(self) -> bool:
         return self.sync and self.training and dist.is_available() and dist.is_initialized()
 
+    @property
+    def _batches_per_penalty(self) -> float:
+        """How many batches' worth of rows one penalty rests on, once `decay` has warmed up."""
+        decay = 0 if self.running is None else self.running.decay or 0
+        group = self._group.group if self._group else None
+        return (dist.get_world_size(group) if self._is_shared else 1) * (1 + decay) / (1 - decay)
+
     def _width(self) -> int | None:
         return self.n_features or (None if self.running is None else self.running.n_features)
 
@@ -181,6 +194,11 @@ class ConcordRegularizer(Stateful):
         """Check the rows, follow them to their device, and return `allowed` there."""
         if message := single_feature_message(z, rows, self.feature_dim):
             raise ValueError(message)
+        if self.allowed is not None and self.allowed.is_meta and not rows.is_meta:
+            raise ValueError(
+                "allowed has no values, because it was made on the meta device, where "
+                'from_pretrained builds a model. Make it with device="cpu" or with NumPy.'
+            )
         allowed = None if self.allowed is None else self.allowed.to(rows.device)
         if not rows.is_meta and self._device != rows.device:
             self._device, self.allowed = rows.device, allowed
@@ -197,7 +215,9 @@ class ConcordRegularizer(Stateful):
         return total, ranks
 
     def _bounded(self, z: Tensor, mask: Tensor | None, steps: int) -> Tensor:
-        rows, is_kept = as_padded_rows(z, mask, self.feature_dim, self._width())
+        rows, is_kept = as_padded_rows(
+            z, mask, self.feature_dim, self._width(), may_synchronize=False
+        )
         allowed, ranks = self._prepare(z, rows), 1
         if not len(rows):  # one row of padding, so that this rank still joins the collectives
             rows = torch.cat([rows, rows.new_zeros(1, rows.shape[1])])
@@ -223,8 +243,16 @@ class ConcordRegularizer(Stateful):
         # Checkpointing must not drop the saved tensors, as a second solve could find other edges.
         with full_precision(rows.device), saved_tensors_hooks(Tensor.detach, Tensor.detach):
             if self.running is None and not self._is_shared and self.mode == "gain":
-                return self._of_batch(rows, allowed)
-            return self._of_total(rows, allowed)
+                penalty = self._of_batch(rows, allowed)
+            else:
+                penalty = self._of_total(rows, allowed)
+        return self._checked(z, mask, penalty)
+
+    def _checked(self, z: Tensor, mask: Tensor | None, penalty: Tensor) -> Tensor:
+        if self.training:
+            self._checks.check_gradient(z, penalty)
+            self._checks.check_rows(z, mask, self.feature_dim, self.lam, self._batches_per_penalty)
+        return penalty
 
     def _of_batch(self, rows: Tensor, allowed: Tensor | None) -> Tensor:
         """The gain of this batch alone, which needs no S when the features are many."""
@@ -317,7 +345,9 @@ def _unwanted(graph: Graph, allowed: Tensor | None) -> Tensor:
 
 
 def _read_mask(allowed: Matrix) -> Tensor:
-    mask = read_square(allowed, "allowed").values
+    # from_pretrained makes meta the default device, where a converted array would lose its values.
+    with torch.device(allowed.device if isinstance(allowed, Tensor) else "cpu"):
+        mask = read_square(allowed, "allowed").values
     if mask.is_meta:
         return mask != 0
     if mask.ndim != 2 or mask.shape[0] != mask.shape[1] or ((mask != 0) & (mask != 1)).any():

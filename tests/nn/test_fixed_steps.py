@@ -8,6 +8,7 @@ from watchers import Operations
 import concord_torch as ct
 from concord_torch.nn import ConcordRegularizer
 
+pytestmark = pytest.mark.filterwarnings("ignore:the regulariser sees about")
 Z = correlated(40, 6)
 CHAIN = (torch.arange(6)[:, None] - torch.arange(6)).abs() == 1
 MASK = torch.arange(10) < torch.tensor([[0], [10], [3], [7]])

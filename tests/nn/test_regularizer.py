@@ -12,6 +12,7 @@ from torch import nn
 import concord_torch as ct
 from concord_torch.nn import ConcordRegularizer
 
+pytestmark = pytest.mark.filterwarnings("ignore:the regulariser sees about")
 Z = correlated(40, 6)
 BLOCKS = torch.block_diag(torch.ones(3, 3), torch.ones(3, 3)).bool()
 MODES = pytest.mark.parametrize("mode", ["gain", "l1"])
