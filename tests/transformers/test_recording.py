@@ -1,0 +1,74 @@
+"""The recorder on Hugging Face's architectures."""
+
+import pytest
+import torch
+
+import concord_torch as ct
+from concord_torch.nn import Recorder
+
+pytestmark = pytest.mark.slow
+SIZES = {"vocab_size": 40, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+
+
+def assert_records(tiny, model, layer, mask, ids, **inputs):
+    with Recorder(model.eval(), layer) as recorder:
+        model(**inputs)
+    expected = tiny.output_of(model, layer, **inputs).reshape(*mask.shape, -1)[mask == 1]
+    assert torch.equal((table := recorder.table()).values, expected)
+    assert table.annotations["token"] == ids[mask == 1].tolist()
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "layer"),
+    [
+        ("gpt2", {}, "h.0"),
+        ("gpt2", {}, ""),
+        ("bert", {"intermediate_size": 8}, "encoder.layer.0.attention"),
+        ("opt", {"ffn_dim": 8}, "decoder.layers.0.fc1"),  # it sees flattened tokens
+    ],
+)
+def test_left_padding(tiny, kind, options, layer):
+    config = tiny.transformers.AutoConfig.for_model(kind, **SIZES, **options)
+    model, ids, mask = (
+        tiny.transformers.AutoModel.from_config(config),
+        tiny.IDS.flip(1),
+        tiny.MASK.flip(1),
+    )
+    assert_records(tiny, model, layer, mask, ids, input_ids=ids, attention_mask=mask)
+
+
+def test_both_sides_of_an_encoder_decoder(tiny):
+    config = tiny.transformers.T5Config(**SIZES, d_ff=8, d_kv=4, decoder_start_token_id=0)
+    model, labels = (
+        tiny.transformers.T5ForConditionalGeneration(config),
+        tiny.BATCH["labels"].flip(0),
+    )
+    inputs = {**tiny.BATCH, "labels": labels}  # as long as the inputs, with other padding
+    for layer in "encoder.block.0", "decoder.block.0.layer.1.EncDecAttention.k":
+        assert_records(tiny, model, layer, tiny.MASK, tiny.IDS, **inputs)
+    shifted = model.prepare_decoder_input_ids_from_labels(labels)
+    assert_records(tiny, model, "decoder.block.0", labels != -100, shifted, **inputs)
+    with pytest.raises(ValueError, match="side by side"):  # noqa: SIM117
+        with Recorder(model, ["encoder.block.0", "decoder.block.0"]):
+            model(**inputs)
+
+
+def test_generation(tiny):
+    model = tiny.gpt2().eval()
+    prompt = {"input_ids": tiny.IDS[:2, :3], "min_new_tokens": 3, "max_new_tokens": 3}
+    with pytest.raises(ValueError, match="Generate first"), Recorder(model, "lm_head"):
+        model.generate(**prompt)
+    with Recorder(model, "transformer.h.1.mlp") as recorder:  # a first pass only fills the cache
+        model(tiny.IDS, use_cache=True)
+    assert recorder.table().shape == (240, 8)
+    with pytest.warns(ct.ConcordWarning, match="Generate first"), Recorder(model, tiny.LAYER):
+        model.generate(**prompt, use_cache=False)
+
+
+def test_the_collator_that_packs_texts(tiny):
+    texts = [{"input_ids": ids[ids > 0].tolist()} for ids in tiny.IDS[:3]]
+    with Recorder(model := tiny.gpt2(), tiny.LAYER) as recorder:
+        model(**tiny.transformers.DataCollatorWithFlattening()(texts))
+    annotations = recorder.table().annotations
+    pairs = list(map(list, zip(annotations["sequence"], annotations["position"])))
+    assert pairs == tiny.MASK[:3].nonzero().tolist()
