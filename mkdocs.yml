@@ -1,38 +1,31 @@
-# The settings of the site, which `zensical build` writes to site/.
+# The settings of the site, which `python -m zensical build` writes to site/.
 site_name: concord_torch
 site_description: Sparse partial-correlation graphs for PyTorch, by CONCORD
 
-# The site mirrors the repository, so the README is its front page and relative links work in both.
-docs_dir: .
-exclude_docs: |
-  *
-  !/README.md
-  !/docs/**
-  /docs/**/*.py*
-  !/examples/*.md
-  !/examples/*.py
-  !/reference/**
+exclude_docs: "*.py*"  # the site's own extensions, in docs/reference/
+watch: [concord_torch, examples]
 use_directory_urls: false
 
 nav:
-  - Overview: README.md
-  - Examples: examples/README.md
+  - Overview: index.md
+  - examples.md
   - Guide:
-      - docs/fitting.md
-      - docs/inference.md
-      - docs/graphs.md
-      - docs/choosing-lam.md
-      - docs/training.md
-      - docs/command.md
-      - docs/tables.md
-      - docs/scale.md
-      - docs/methods.md
-      - docs/gpu.md
-      - docs/*.md  # any page that is not listed
+      - fitting.md
+      - inference.md
+      - graphs.md
+      - choosing-lam.md
+      - training.md
+      - activations.md
+      - command.md
+      - tables.md
+      - scale.md
+      - methods.md
+      - gpu.md
+      - "*.md"  # any page that is not listed
   - Project:
-      - docs/glossary.md
-      - docs/benchmarks.md
-      - docs/development.md
+      - glossary.md
+      - benchmarks.md
+      - development.md
 
 theme:
   font: false  # the default fonts would come from another host
@@ -42,11 +35,13 @@ theme:
     - navigation.footer
     - navigation.indexes
     - navigation.sections
-extra_css: [docs/reference/site.css]
+extra_css: [reference/site.css]
 
 markdown_extensions:
   - admonition
+  - docs.reference.repository_links:RepositoryLinks
   - pymdownx.highlight
+  - pymdownx.snippets: {check_paths: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 2}
 

@@ -7,8 +7,7 @@ import matplotlib
 import pytest
 
 ROOT = Path(__file__).parents[2]
-FILES = ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))
-PAGES = {page.relative_to(ROOT).as_posix(): page for page in FILES}
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 TEXT = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
 
 

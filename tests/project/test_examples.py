@@ -23,6 +23,8 @@ EXPECTED = {
 
 def test_every_example_is_listed():
     assert {file.stem for file in EXAMPLES.glob("*.py")} == {*EXPECTED, "digits"}
+    page = (EXAMPLES.parent / "docs" / "examples.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"\(\.\./examples/(\w+)\.py\)", page)) == {*EXPECTED, "digits"}
 
 
 @pytest.mark.slow
