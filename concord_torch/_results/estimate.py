@@ -19,7 +19,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Estimate:
-        """Validate what a file stores. Its ``names``, if any, must match the arrays too."""
+        """Validate what a file stores. That includes its ``names`` and ``settings``, if any."""
         omega, names = Symmetric.from_arrays(arrays), arrays.get("names")
         nodes, by_node = omega.pattern.nodes, (arrays["precision_diagonal"], arrays["scale"])
         if any(array.shape != (nodes,) for array in by_node) or not nodes:
@@ -32,6 +32,9 @@ class Estimate(NamedTuple):
             raise ValueError("its arrays do not hold real numbers")
         if not (omega.values.isfinite().all() and (omega.diagonal > 0).all()):
             raise ValueError("its matrix is not finite with a positive diagonal")
+        settings = arrays.get("settings", {})
+        if not isinstance(settings, dict) or not isinstance(settings.get("transform"), str | None):
+            raise ValueError("its settings are malformed")
         return cls(omega, *by_node)
 
     def arrays(self) -> dict[str, Tensor]:

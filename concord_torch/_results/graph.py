@@ -30,7 +30,6 @@ TYPES: dict[str, tuple[type, ...]] = {
     "n_iter": (Integral,),
     "history": (list,),
     "n_samples": (Integral, NoneType),
-    "settings": (dict,),
 }
 
 

@@ -42,7 +42,10 @@ def read_archive(path: PathLike, newest: Mapping[str, int]) -> dict[str, Any]:
                     raise ValueError(f"it holds a {metadata['format']}")
                 if metadata["version"] <= known[metadata["format"]]:
                     names = (name for name in archive.files if name != "header")
-                    return metadata | {name: torch.from_numpy(archive[name]) for name in names}
+                    arrays = {name: torch.from_numpy(archive[name]) for name in names}
+                    if any(array.is_complex() for array in arrays.values()):
+                        raise ValueError("it holds complex numbers")
+                    return metadata | arrays
         except Exception as error:  # damage surfaces as a dozen types, from zipfile and NumPy
             raise damaged(path, next(iter(newest)), error) from error
     raise ValueError(
