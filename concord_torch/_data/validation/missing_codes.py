@@ -12,6 +12,7 @@ from ..._base.runtime.diagnostics import Name, name_columns
 
 MAX_CODES = 5  # at one end of a column, as in 96, 97, 98 and 99
 TAIL = 5  # the number of values that measure how far a column's own tail reaches
+MIN_OTHERS = 4  # values that a column needs beside a code, to show what is usual for it
 FAR = 10  # any other number must lie this many times its column's range away
 BLOCK_CELLS = 1 << 20
 
@@ -103,7 +104,7 @@ def _isolated_at_end(column: np.ndarray, usual: np.ndarray) -> list[tuple[float,
     while len(outer) < MAX_CODES and len(rest):
         value, count = float(rest[0]), int((rest == rest[0]).sum())
         rest = rest[count:]
-        if len(rest) < 4 or value == 0:
+        if len(rest) < MIN_OTHERS or value == 0:
             break
         outer.append((value, count))
         if _is_far(value, count, rest):
@@ -134,7 +135,7 @@ def _is_apart(value: float, count: int, rest: np.ndarray, usual: np.ndarray) -> 
     plain = rest[
         ~(_are_among(rest, usual) & (np.abs(rest) > 9))
     ]  # the other end may have codes too
-    if len(plain) < 4 or plain[0] == plain[-1]:
+    if len(plain) < MIN_OTHERS or plain[0] == plain[-1]:
         return False
     spread = abs(plain[len(plain) // 20] - plain[-1 - len(plain) // 20])
     tail = abs(rest[0] - plain[min(TAIL, len(plain) // 2)])
@@ -144,7 +145,9 @@ def _is_apart(value: float, count: int, rest: np.ndarray, usual: np.ndarray) -> 
 def _is_code(value: float, counts: dict[int, int], values: np.ndarray, is_usual: bool) -> bool:
     """Whether the whole table agrees. Among many columns of counts, a few stand apart by chance."""
     total = sum(counts.values())
-    if total < 2 or 2 * total < _count(values, value, value):
+    equal = (values == value).sum(axis=0)
+    has_others = np.isfinite(values).sum(axis=0) - equal >= MIN_OTHERS
+    if total < 2 or 2 * total < equal[has_others].sum():
         return False
     if is_usual and (max(counts.values()) > 2 or abs(value) <= 9):
         return max(counts.values()) > 2
