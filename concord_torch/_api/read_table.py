@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .._base.runtime.diagnostics import Name
 from .._base.storage.atomic import PathLike
-from .._data.readers.options import ReadOptions
+from .._data.readers.options import NO_OTHER_CODES, ReadOptions
 from .._data.readers.sources import read_data
 from .._data.validation import scalars
 from .._results.data_table import DataTable
@@ -29,18 +29,24 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: Name | None = None,
+    na_values: Iterable[str | float] | str | float | None = None,
+    levels: Iterable[str] | None = None,
+    layer: str | None = None,
 ) -> DataTable:
     """Read a table as people save it. What is set aside is reported as a `ConcordWarning`.
 
-    It reads delimited text (also gzipped), Excel, ODS, Parquet, Feather, `.h5ad`, `.npy` and `.pt`.
+    It reads delimited text (also gzipped), Excel, ODS, Parquet, Feather, SPSS, Stata, `.h5ad`,
+    10x Genomics, `.mtx`, `.npy` and `.pt`.
 
     Args:
-        path: The file.
+        path: The file, or a folder from 10x Genomics.
         variables_in_rows: Each row of the file is a variable, as in expression tables.
-        columns: Use only these variables, or these columns of the file.
-        exclude: Leave these out. They come back as annotations.
+        columns: Use only these variables, or these columns of the file. Each is a name or a
+            shell-style pattern such as `"Q*"`. An exact name wins.
+        exclude: Leave these out, likewise. Those named exactly come back as annotations.
         keep: Columns that are data, though they look like labels or annotations.
         labels: The column that names the rows. Here and in `keep`, a number counts from 1.
+            For `.h5ad`, it may be the column of `var` that names the genes.
         impute: Accept missing values, as NaN. Then pass `missing="impute"` with the result.
         covariance: Whether the file is a correlation or covariance matrix, or a triangle of one.
         header: Whether the first row holds names. By default this is detected.
@@ -48,14 +54,19 @@ def read_table(
         delimiter: One character, `"tab"` or `"space"`. By default this is detected.
         decimal: The decimal mark, `"."` or `","`. By default this is detected.
         encoding: The text's encoding, such as `"cp1251"`. By default this is detected.
-        sheet: The sheet of a workbook, by name or by number from 1.
+        sheet: The sheet of a workbook, or one of several stacked tables, by name or by number
+            from 1.
+        na_values: Numbers or words that stand for a missing value. They come back as NaN. An
+            empty list, or `"none"` in the list, says that every other number is real.
+        levels: Answers in words, from lowest to highest. They are numbered from 1.
+        layer: For `.h5ad`, a layer or `"raw"`. For 10x Genomics, a type of feature.
 
     Returns:
         The samples by variables, with their names and annotations.
 
     Raises:
-        ValueError: If the file is damaged, or could be read in two ways. The message names the
-            keyword to pass.
+        ValueError: If the file is damaged or too large, or could be read in two ways. The message
+            names the keyword to pass.
         OSError: If the file cannot be opened.
         ModuleNotFoundError: If the format needs an extra that is not installed.
 
@@ -85,8 +96,16 @@ def read_table(
         None if decimal is None else scalars.choice("decimal", decimal, (".", ",")),
         encoding,
         None if sheet is None else str(sheet),
+        [] if na_values is None else _cells(na_values) or [NO_OTHER_CODES],
+        [] if levels is None else _cells(levels),
+        None if layer is None else str(layer),
     )
     return read_data(Path(path), options)
+
+
+def _cells(cells: Iterable[str | float] | str | float) -> list[str]:
+    is_single = isinstance(cells, str) or not isinstance(cells, Iterable)
+    return [str(cell).strip() for cell in ([cells] if is_single else cells)]  # type: ignore[union-attr]
 
 
 def _names(names: Iterable[Name] | Name) -> list[str]:

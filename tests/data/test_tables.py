@@ -265,11 +265,11 @@ def test_a_matrix_is_matched_by_its_names(file):
 
 @pytest.mark.parametrize("name", ["book.xlsx", "book.ods"])
 def test_workbooks(tmp_path, name):
-    with pd.ExcelWriter(tmp_path / name) as book:
+    with pd.ExcelWriter(str(tmp_path / name)) as book:
         pd.DataFrame({"About": ["made up"]}).to_excel(book, sheet_name="notes")
         REAL.set_axis(DATES).to_excel(book, sheet_name="real", startrow=2, startcol=1)
     assert_is(ct.read_table(tmp_path / name), REAL)
-    with pd.ExcelWriter(tmp_path / name) as book:
+    with pd.ExcelWriter(str(tmp_path / name)) as book:
         COUNTS.to_excel(book, sheet_name="counts", index=False)
         REAL.astype(object).mask(REAL.MYC[5] == REAL, "?!").to_excel(book, sheet_name="real")
     with pytest.raises(ValueError, match="'counts', 'real'; pass sheet=.counts"):

@@ -8,7 +8,7 @@ from .memory import describe
 
 VARIABLE = "CONCORD_TORCH_MAX_EXPANSION"
 MAX_EXPANSION = 300  # gzipped tables of counts, nearly all zero, reach about 100
-ALWAYS_ALLOWED = 100_000_000  # bytes
+ALWAYS_ALLOWED = 32_000_000  # bytes
 
 
 def max_expansion() -> float:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ from ..._base.runtime.diagnostics import Name
 from ..._base.runtime.spelling import either, option
 from ..._results.data_table import DataTable
 from ..validation.sources import is_symmetric
-from . import numbers, roles
+from . import numbers, recoding, roles, selection, words
 from .cells import Cells
-from .options import ReadOptions, distinct, listed
+from .options import NO_OTHER_CODES, ReadOptions, distinct, listed
 
 FEATURE_NAME = re.compile(
     r"(gene|probe|otu|asv|feature|taxon|transcript)[\W_]?(id|name|symbol)?|id_ref", re.IGNORECASE
@@ -46,15 +46,32 @@ def arrange(cells: Cells, options: ReadOptions) -> DataTable:
             "it is a symmetric matrix, such as one of correlations, and not a table of samples. "
             f"Pass {advice} (or {option('covariance', False)}, if its rows are samples)"
         )
-    selection = (_by_row if options.variables_in_rows else _by_column)(cells, options)
-    values = cells.values if selection.rows is None else cells.values[selection.rows]
-    indices = selection.indices
+    cells = _recoded(cells, options)
+    chosen = (_by_row if options.variables_in_rows else _by_column)(cells, options)
+    values = cells.values if chosen.rows is None else cells.values[chosen.rows]
+    indices = chosen.indices
     is_run = bool(indices) and indices == list(range(indices[0], indices[-1] + 1))
     values = values[:, indices[0] : indices[-1] + 1] if is_run else values.take(indices, axis=1)
-    _check(values, cells, selection.rows or range(len(values)), indices, options.impute)
-    tensor = torch.from_numpy(values)
-    tensor = tensor.T if options.variables_in_rows else tensor
-    return DataTable(tensor, selection.names, selection.row_names, selection.annotations)
+    values = recoding.without_codes(values, options)  # a protected column may be data after all
+    _check(values, cells, chosen.rows or range(len(values)), indices, options)
+    values = values.T if options.variables_in_rows else values
+    if values.size and not options.is_sample_sheet:
+        recoding.check_codes(values, chosen.names, chosen.row_names, options)
+        recoding.note_zeros(values, chosen.names, options)
+    return DataTable(torch.from_numpy(values), chosen.names, chosen.row_names, chosen.annotations)
+
+
+def _recoded(cells: Cells, options: ReadOptions) -> Cells:
+    if options.missing_numbers:
+        protected = roles.labelling_columns(cells, options)
+        cells = replace(cells, values=recoding.without_codes(cells.values, options, protected))
+    if options.is_sample_sheet or not (options.levels or cells.ordered):
+        return cells
+    header = cells.header or []
+    excluded = {k for k, name in enumerate(header) if name in options.exclude}
+    excluded |= selection.matching(options.exclude, header)
+    excluded |= set() if options.labels is None else {roles.index_of(cells, options.labels)}
+    return recoding.with_levels(cells, options, excluded)
 
 
 def _by_column(cells: Cells, options: ReadOptions) -> _Selection:
@@ -62,21 +79,24 @@ def _by_column(cells: Cells, options: ReadOptions) -> _Selection:
     named = {name: index for index, name in reversed(list(enumerate(header))) if name}
     asked = {named[name] for name in options.columns or () if name in named}
     excluded = {named[name] for name in options.exclude if name in named}
-    asked |= {roles.index_of(cells, name) for name in options.keep}
-    found = roles.assign(cells, options, asked - excluded, excluded)
+    excluded |= selection.matching(options.exclude, header)
+    matched = selection.matching(options.columns or (), header) or None
+    kept = {roles.index_of(cells, name) for name in options.keep}
+    found = roles.assign(cells, options, (asked | kept) - excluded, excluded, matched)
+    roles.check_families(cells, found.data, kept, options)
     if found.label is not None and FEATURE_NAME.fullmatch(cells.name(found.label)):
         options.note(
             f"each row is taken as a sample; if each {cells.title(found.label)} is a variable, "
             f"pass {option('variables_in_rows', True)}"
         )
     names = distinct([cells.name(index) or k for k, index in enumerate(found.data)])
-    chosen = _chosen(names, options.columns, options.exclude, named)
+    chosen = selection.chosen(names, options.columns, options.exclude, named)
     row_names = None if found.label is None else _labels(cells, found.label)
     annotations: Annotations = {
-        cells.name(k) or str(k + 1): _annotation(cells, k) for k in found.others
+        cells.name(k) or str(k + 1): _annotation(cells, k, options) for k in found.others
     }
     if found.label is not None and cells.name(found.label):
-        annotations[cells.name(found.label)] = _annotation(cells, found.label)
+        annotations[cells.name(found.label)] = _annotation(cells, found.label, options)
     indices = [found.data[k] for k in chosen]
     return _Selection(None, indices, [names[k] for k in chosen], row_names, annotations)
 
@@ -91,24 +111,28 @@ def _by_row(cells: Cells, options: ReadOptions) -> _Selection:
         variable_names = (
             set(cells.column(index)) if index in cells.texts or options.labels else set()
         )
-    wanted = [
-        name for name in options.columns or () if name in named and name not in variable_names
-    ]
-    excluded = {
-        named[name] for name in options.exclude if name in named and name not in variable_names
-    }
-    asked = {named[name] for name in wanted} - set(cells.texts) - {0}
+    columns, exclude = (
+        {name: _file_columns(name, cells, named, variable_names) for name in names}
+        for names in (options.columns or (), options.exclude)
+    )
+    wanted, excluded = (set[int]().union(*own.values()) for own in (columns, exclude))
+    asked = {named[name] for name in columns if name in named and columns[name]}
     if wanted:
-        excluded |= set(range(cells.width)) - {named[name] for name in wanted} - {0}
-    asked |= {roles.index_of(cells, name) for name in options.keep}
-    found = roles.assign(cells, options, asked - excluded, excluded)
-    indices = [k for k in found.data if not wanted or cells.name(k) in wanted]
+        excluded |= set(range(cells.width)) - wanted - {0}
+    kept = {roles.index_of(cells, name) for name in options.keep}
+    asked = (asked - set(cells.texts) - {0} | kept) - excluded
+    found = roles.assign(cells, options, asked, excluded)
+    indices = [k for k in found.data if not wanted or k in wanted]
+    if not wanted:
+        roles.check_families(cells, indices, kept, options)
     labels = [] if found.label is None else cells.column(found.label)
     names = distinct([labels and labels[k] or k for k in range(len(cells.values))])
-    variables = [name for name in options.columns or () if name not in wanted] or None
-    rows = _chosen(names, variables, options.exclude, named)
+    variables = [name for name, own in columns.items() if not own] or None
+    rows = selection.chosen(
+        names, variables, [name for name, own in exclude.items() if not own or name in named], named
+    )
     annotations: Annotations = {
-        name: _cells_as_values([row[k] for k in indices], cells.decimal)
+        name: _cells_as_values([row[k] for k in indices], cells.decimal, options)
         for name, row in cells.above.items()
         if name and any(row[k] for k in indices)
     }
@@ -119,10 +143,12 @@ def _by_row(cells: Cells, options: ReadOptions) -> _Selection:
     if aside:
         titles = listed([repr(names[k]) for k in sorted(aside)])
         options.note(f"set aside as not data: the row{'s' * (len(aside) > 1)} {titles}")
-    for k in (k for k, name in enumerate(names) if k in aside or str(name) in options.exclude):
+    exact = set(options.exclude)
+    for k in (k for k, name in enumerate(names) if k in aside or str(name) in exact):
         written = [cells.written(k, index) for index in indices]
-        annotations[names[k]] = _cells_as_values(written, cells.decimal)
+        annotations[names[k]] = _cells_as_values(written, cells.decimal, options)
     rows = [k for k in rows if k not in aside]
+    words.note_flagged_rows(cells, names, rows, options)
     samples: list[Name] | None = [cells.name(k) for k in indices] if cells.header else None
     is_all = rows == list(range(len(names)))
     return _Selection(
@@ -130,21 +156,18 @@ def _by_row(cells: Cells, options: ReadOptions) -> _Selection:
     )
 
 
-def _chosen(
-    names: Sequence[Name], columns: list[str] | None, exclude: list[str], others: dict[str, int]
-) -> list[int]:
-    """The indices of the variables to use. ``exclude`` may also name one of ``others``."""
-    if columns is None and not exclude:
-        return list(range(len(names)))
-    indices, unwanted = {str(name): index for index, name in enumerate(names)}, set(exclude)
-    for name in (*(columns or ()), *exclude):
-        if name not in indices and not (name in others and name in unwanted):
-            close = difflib.get_close_matches(name, indices, n=3) or list(indices)[:5]
-            raise ValueError(
-                f"there is no variable {name!r}; there are {listed(list(map(repr, close)))}"
-            )
-    wanted = dict.fromkeys(indices if columns is None else columns)
-    return [indices[name] for name in wanted if name not in unwanted]
+def _file_columns(name: str, cells: Cells, named: dict[str, int], variables: set[str]) -> set[int]:
+    """The columns that a name or a pattern stands for, unless it stands for variables in rows."""
+    if name in variables or name in named:
+        return set() if name in variables else {named[name]}
+    columns = selection.matching([name], cells.header or [])
+    rows = selection.matching([name], list(variables))
+    if rows and len(rows) < len(variables) and columns - set(cells.texts):
+        example = cells.title(min(columns - set(cells.texts)))
+        raise ValueError(
+            f"{name!r} matches both variables and columns such as {example}; make it more exact"
+        )
+    return set() if rows and not columns - set(cells.texts) else columns
 
 
 def _labels(cells: Cells, index: int) -> list[Name]:
@@ -154,24 +177,28 @@ def _labels(cells: Cells, index: int) -> list[Name]:
     return [int(value) if value.is_integer() else f"{value:.15g}" for value in column]
 
 
-def _annotation(cells: Cells, index: int) -> list[str | float | None]:
+def _annotation(cells: Cells, index: int, options: ReadOptions) -> list[str | float | None]:
     if index in cells.texts:
-        return [None if cell.lower() in ("", "na", "nan") else cell for cell in cells.texts[index]]
+        missing = {"", "na", "nan", *options.missing_words - {NO_OTHER_CODES}}
+        return [None if cell.casefold() in missing else cell for cell in cells.texts[index]]
     if np.isinf(cells.values[:, index]).any():
         return list(cells.column(index))
     return [None if math.isnan(value) else value for value in cells.values[:, index].tolist()]
 
 
-def _cells_as_values(cells: list[str], decimal: str) -> list[str | float | None]:
-    parsed = [numbers.parse(cell, decimal) for cell in cells]
+def _cells_as_values(
+    cells: list[str], decimal: str, options: ReadOptions
+) -> list[str | float | None]:
+    parsed = [numbers.parse(cell, decimal, options.missing_words) for cell in cells]
+    parsed = recoding.without_codes(np.array(parsed), options).tolist()
     source: Sequence[str | float] = cells if math.inf in parsed else parsed
     return [None if math.isnan(number) else value for number, value in zip(parsed, source)]
 
 
 def _check(
-    values: np.ndarray, cells: Cells, rows: Sequence[int], indices: list[int], impute: bool
+    values: np.ndarray, cells: Cells, rows: Sequence[int], indices: list[int], options: ReadOptions
 ) -> None:
-    is_bad = np.isinf(values) if impute else ~np.isfinite(values)
+    is_bad = np.isinf(values) if options.accepts_missing else ~np.isfinite(values)
     for k, index in enumerate(indices):
         if index in cells.texts:
             is_bad[:, k] = [numbers.is_text(cells.texts[index][row]) for row in rows]
@@ -185,9 +212,11 @@ def _check(
         raise ValueError(
             f"{where}: the value is missing; fill it in, or pass {option('impute', True)}"
         )
-    cell, advice = (
-        cells.written(row, index),
-        f"correct it, or leave it out with {option('exclude')}",
+    cell = cells.written(row, index)
+    words_flag = f" or {option('levels')}" if options.levels or index in cells.texts else ""
+    advice = (
+        f"correct it, add it to {option('na_values')}{words_flag}, or leave its variable out with "
+        f"{option('exclude')}"
     )
     if numbers.looks_numeric(cell) and not numbers.PATTERNS[cells.decimal].fullmatch(cell):
         advice = f"the decimal mark is {cells.decimal!r} elsewhere"
@@ -225,6 +254,6 @@ def _matrix(cells: Cells, options: ReadOptions) -> DataTable:
             "rows are not one; if they are samples, do not say that it is a covariance"
         )
     matrix, names = found
-    chosen = _chosen(names, options.columns, options.exclude, {})
+    chosen = selection.chosen(names, options.columns, options.exclude)
     names = [names[k] for k in chosen]
     return DataTable(torch.from_numpy(matrix[np.ix_(chosen, chosen)]), names, names, {})

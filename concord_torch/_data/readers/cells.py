@@ -20,6 +20,7 @@ class Cells:
     above: dict[str, list[str]] = field(default_factory=dict)  # other rows that describe columns
     rows_aside: Sequence[int] = ()  # the numbers of the rows that are neither data nor names
     described: int = 0  # how many leading columns the format itself declares not to be data
+    ordered: dict[int, np.ndarray] = field(default_factory=dict)  # categoricals, as numbers
     decimal: str = "."
     is_all_data: bool = False  # a plain matrix has no labels to look for
 
@@ -35,3 +36,15 @@ class Cells:
 
     def column(self, index: int) -> list[str]:
         return self.texts.get(index) or [self.written(k, index) for k in range(len(self.values))]
+
+
+def of_values(
+    header: list[str] | None, values: np.ndarray, texts: dict[int, list[str]] | None = None
+) -> Cells:
+    """The cells of a format that stores numbers as numbers."""
+    words = texts or {}
+
+    def written(row: int, index: int) -> str:
+        return words[index][row] if index in words else f"{values[row, index]:.15g}"
+
+    return Cells(header, values, words, range(1, len(values) + 1), written)

@@ -3,33 +3,83 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ..._base.runtime import limits
 from ..._base.runtime.spelling import option
-from . import numbers, structure
+from . import numbers, structure, words
 from .cells import Cells
+from .content import check_fits
 from .numbers import MISSING, WORD
-from .options import ReadOptions
+from .options import ReadOptions, listed
 from .structure import Structure
-from .text import Records, is_marked
+from .text import Records
 
 BLOCK_CHARACTERS = 1 << 20
 COMMON_MISSING = ("", "NA", "null", "N/A", "#N/A")
 SWAP_MARKS = str.maketrans(".,", ",.")
 SAMPLED_CELLS = 500
+BYTES_PER_TEXT = 70
+NUMERALS = re.compile(r"[-+.\deE*]+")
+TOUCHING = re.compile(r"-?[\d.]+(-\d*\.\d+)+|-?\d*\.\d{3,}\.[-\d.]+")
 
 
 def read(records: Records, options: ReadOptions) -> Cells:
-    found = structure.find(records, options)
-    return _cells(records, found, options)
+    try:
+        cells = _cells(records, structure.find(records, options), options)
+    except ValueError as error:
+        _check_fixed_widths(records)
+        if isinstance(error, structure.NoNumbersError):
+            _check_for_words(records, options)
+        raise
+    if cells.header is None and cells.rows_aside:
+        _check_fixed_widths(records)
+    return cells
+
+
+def _check_fixed_widths(records: Records) -> None:
+    """Raise if lines of one length hold numbers that touch, or differing counts of numbers."""
+    if records.is_typed or not records.lines:
+        return
+    length, count = Counter(map(len, records.lines)).most_common(1)[0]
+    if records.delimiter != " " and records.delimiter in records.lines[len(records) // 2]:
+        return
+    rows = {k: line.split() for k, line in enumerate(records.lines) if len(line) == length}
+    rows = {k: row for k, row in rows.items() if row and all(map(NUMERALS.fullmatch, row[1:]))}
+    if count < max(3, 0.7 * len(records)) or len(rows) < count / 2:
+        return
+    width = max(map(len, rows.values()))
+    touching = ((k, cell) for k, row in rows.items() for cell in row if TOUCHING.fullmatch(cell))
+    k, cell = next(touching, (None, ""))
+    if k is None:
+        k = next((k for k, row in rows.items() if 1 < len(row) < width), None)
+    if k is not None:
+        cause = f"values touch, as in {cell[:40]!r}" if cell else "a value is blank"
+        raise ValueError(
+            f"its columns have fixed widths, and in row {records.numbers[k]} {cause}. Split it by "
+            "those widths, as pandas.read_fwf does, and save it with a delimiter"
+        )
+
+
+def _check_for_words(records: Records, options: ReadOptions) -> None:
+    """Raise with better advice if a table without numbers holds answers in words."""
+    try:
+        cells = read_plainly(
+            records.part(0, words.SAMPLED_ROWS), replace(options, is_sample_sheet=True)
+        )
+    except ValueError:
+        return
+    words.check_text(cells, list(cells.texts), [], options, is_asked=False)
 
 
 def read_plainly(records: Records, options: ReadOptions) -> Cells:
     """Take the first record as the header, and all others but comments as data."""
-    rows = [k for k in range(1, len(records)) if not is_marked(records.lines[k])]
+    rows = [k for k in range(1, len(records)) if k not in records.marked]
     header = records.cells(0) if rows else []
     header = ["", *header] if rows and len(header) < len(records.cells(rows[0])) else header
     is_numeric = np.zeros(len(header), dtype=bool)
@@ -44,15 +94,30 @@ def _cells(records: Records, found: Structure, options: ReadOptions) -> Cells:
         raise ValueError("it has a header and no data")
     is_numeric = found.is_numeric.copy()
     if header and options.exclude:  # so that a stray word there does not slow its block
-        is_numeric &= ~np.isin(header, options.exclude)
+        is_numeric &= [name not in options.exclude for name in header]
+    levels = {level.casefold() for level in options.levels if not numbers.looks_numeric(level)}
+    for k in found.sample if levels else ():  # these are numbered later, as in the typed formats
+        is_level = [cell.casefold() in levels for cell in records.cells(k)[: len(is_numeric)]]
+        is_numeric[: len(is_level)] &= np.logical_not(is_level)
+    size, what = 8 * len(rows) * len(is_numeric), f"its table of {len(is_numeric):,} columns"
+    limits.check_expansion(size, sum(map(len, records.lines)), what)
+    check_fits(size * 5 // 4 + BYTES_PER_TEXT * len(rows) * int((~is_numeric).sum()))
     decimal = options.decimal or numbers.decimal_mark(_votes(records, found), records.delimiter)
-    reader = _Reader(records, is_numeric, decimal, len(rows))
+    reader = _Reader(records, is_numeric, decimal, options.missing_words, len(rows))
     height = max(1, BLOCK_CHARACTERS // (len(records.lines[rows[len(rows) // 2]]) + 1))
     for top in range(0, len(rows), height):
         reader.read(rows[top : top + height], top)
+    if short := reader.short_rows:
+        options.note(
+            f"{len(short):,} of the rows ({listed(short, 3)}) have fewer cells than the "
+            f"{len(is_numeric):,} columns; their last cells are taken as missing values"
+        )
     texts = {index: list(map(str.strip, cells)) for index, cells in reader.texts.items()}
-    for index in [index for index, cells in texts.items() if not _is_text(cells)]:
-        reader.values[:, index] = [numbers.parse(cell, decimal) for cell in texts.pop(index)]
+    for index in [k for k, cells in texts.items() if not _is_text(cells, levels, options)]:
+        column: Sequence[str | float] = texts.pop(index)
+        if records.is_typed:
+            column = reader.typed[index]
+        reader.values[:, index] = reader.parsed(column)
     return Cells(
         header,
         reader.values,
@@ -62,12 +127,16 @@ def _cells(records: Records, found: Structure, options: ReadOptions) -> Cells:
         found.above,
         found.rows_aside,
         found.described,
-        decimal,
+        decimal=decimal,
     )
 
 
-def _is_text(cells: list[str]) -> bool:
+def _is_text(cells: list[str], levels: set[str], options: ReadOptions) -> bool:
     """Whether most cells are words. A few words among numbers get an error later."""
+    if levels and not levels.isdisjoint(map(str.casefold, cells)):
+        return True
+    if options.missing_words:
+        cells = [cell for cell in cells if cell.casefold() not in options.missing_words]
     filled = cells if len(cells) <= SAMPLED_CELLS else [cell for cell in cells if cell]
     kinds = numbers.kinds_of(filled[:: max(1, len(filled) // SAMPLED_CELLS)])
     if not (kinds != MISSING).any():
@@ -81,15 +150,26 @@ def _votes(records: Records, found: Structure) -> Iterator[tuple[str, str]]:
     others = (k for k in found.rows if any(sign in records.lines[k] for sign in signs))
     indices = np.flatnonzero(found.is_numeric).tolist()
     for k in itertools.chain(found.sample, itertools.islice(others, len(found.sample))):
-        cells = records.cells(k)
-        for index in indices if len(cells) > indices[-1] else ():
-            if not cells[index].isdecimal():
+        cells = records.values(k)
+        for index in indices:
+            if (
+                index < len(cells)
+                and isinstance(cell := cells[index], str)
+                and not cell.isdecimal()
+            ):
                 name = found.header and found.header[index]
-                yield f"row {records.numbers[k]}, column {name or index + 1!r}", cells[index]
+                yield f"row {records.numbers[k]}, column {name or index + 1!r}", cell
 
 
 class _Reader:
-    def __init__(self, records: Records, is_numeric: np.ndarray, decimal: str, n: int) -> None:
+    def __init__(
+        self,
+        records: Records,
+        is_numeric: np.ndarray,
+        decimal: str,
+        missing: Collection[str],
+        n: int,
+    ) -> None:
         self.records, self.decimal, self.is_numeric = records, decimal, is_numeric
         self.values = np.empty((n, len(is_numeric)))
         self.values[:, ~is_numeric] = np.nan
@@ -99,19 +179,35 @@ class _Reader:
         self._dtype = np.dtype(
             [(f"f{a}", float if is_numeric[a] else object, (b - a,)) for a, b in self._runs]
         )
-        self._has_missing = False
+        self.typed: dict[int, list[str | float]] = {index: [] for index in self.texts}
+        self.short_rows: list[int] = []
+        self._missing, self._has_missing = missing, False
+
+    def parsed(self, cells: Iterable[str | float]) -> list[float]:
+        parse, decimal, missing = numbers.parse, self.decimal, self._missing
+        return [parse(cell, decimal, missing) if isinstance(cell, str) else cell for cell in cells]
 
     def read(self, rows: list[int], top: int) -> None:
         lines = [self.records.lines[k] for k in rows]
         out = self.values[top : top + len(rows)]
-        if self._read_at_once(lines, out):
-            return
-        if not self._has_missing:
-            self._has_missing = True
+        if not self.records.is_typed:
             if self._read_at_once(lines, out):
+                return
+            self._has_missing = True
+            if self._read_at_once(self._extended(rows, lines), out):
                 return
         for k, row in zip(rows, out):
             self._read_one(k, row)
+
+    def _extended(self, rows: list[int], lines: list[str]) -> list[str]:
+        """The lines, with empty cells added to those that end early."""
+        delimiter, extended = self.records.delimiter, list(lines)
+        for position, (k, line) in enumerate(zip(rows, lines) if delimiter != " " else ()):
+            count = len(self.records.cells(k)) if '"' in line else line.count(delimiter) + 1
+            if count < len(self.is_numeric):
+                extended[position] += delimiter * (len(self.is_numeric) - count)
+                self.short_rows.append(self.records.numbers[k])
+        return extended
 
     def _read_at_once(self, lines: list[str], out: np.ndarray) -> bool:
         delimiter, is_swapped = self.records.delimiter, self.decimal == ","
@@ -138,17 +234,23 @@ class _Reader:
         return True
 
     def _read_one(self, k: int, out: np.ndarray) -> None:
-        cells, width = self.records.cells(k), len(out)
-        if len(cells) < width or any(cells[width:]):
+        cells, width = self.records.values(k), len(out)
+        # Between spaces, nothing shows which cell of a short row is missing.
+        is_short = len(cells) < width and self.records.delimiter == " "
+        if is_short or any(cell != "" for cell in cells[width:]):
+            advice = "write NA for a missing value" if is_short else "correct it"
             raise ValueError(
                 f"row {self.records.numbers[k]}, column {min(len(cells), width) + 1}: the row has "
-                f"{len(cells)} cells, and the others have {width}; correct it, or pass "
+                f"{len(cells)} cells, and the others have {width}; {advice}, or pass "
                 f"{option('delimiter')}"
             )
-        numeric = itertools.compress(cells, self.is_numeric.tolist())
-        out[self.is_numeric] = [numbers.parse(cell, self.decimal) for cell in numeric]
+        cells += [""] * (width - len(cells))
+        out[self.is_numeric] = self.parsed(itertools.compress(cells, self.is_numeric.tolist()))
         for index, column in self.texts.items():
-            column.append(cells[index])
+            cell = cells[index]
+            column.append(cell if isinstance(cell, str) else repr(cell).removesuffix(".0"))
+            if self.records.is_typed:
+                self.typed[index].append(cell)
 
 
 def _with_nan(lines: list[str], delimiter: str) -> list[str]:

@@ -8,11 +8,12 @@ import re
 import numpy as np
 
 from ..._base.runtime.spelling import option
-from .numbers import is_text, looks_numeric
+from .numbers import is_text, looks_numeric, parse
 from .options import ReadOptions
 from .roles import is_label_name
 
 MOSTLY = 0.75
+MAX_JOINED_ROWS = 8
 
 
 def names(rows: list[list[str]], is_numeric: np.ndarray) -> tuple[list[str], list[int]]:
@@ -30,7 +31,7 @@ def names(rows: list[list[str]], is_numeric: np.ndarray) -> tuple[list[str], lis
         if variety[k] >= MOSTLY * count and all(_in_numeric_columns(row, is_numeric)):
             return _with_label_names(row, rows, is_numeric), [k]
     varied = [k for k in range(len(rows)) if variety[k] > 1]
-    for last in range(2, len(varied) + 1):
+    for last in range(2, min(len(varied), MAX_JOINED_ROWS) + 1):
         # A merged cell is saved as its first column, with the others empty.
         spread = [list(itertools.accumulate(rows[k], _forward_fill)) for k in varied[:last]]
         joined = [" ".join(filter(None, parts)) for parts in zip(*spread)]
@@ -69,6 +70,12 @@ def is_header(
             f"row {number} is taken as the header; if it is data, pass {option('header', False)}"
         )
         return True
+    if not corner and not words and _label_both_axes(first, below):
+        options.note(
+            f"row {number} and column 1 are taken as labels; if they are data, pass "
+            f"{option('header', False)}"
+        )
+        return True
     is_odd = stands_out(first, below, is_numeric)
     if is_odd and (words or not corner):
         return True
@@ -91,6 +98,19 @@ def stands_out(first: list[str], below: list[list[str]], is_numeric: np.ndarray)
         and bool(below)
         and all(any(re.search("[.,]", row[k]) for k in indices) for row in below)
     )
+
+
+def _label_both_axes(first: list[str], below: list[list[str]]) -> bool:
+    """Whether the first row and the first column each hold distinct integers or sorted numbers."""
+
+    def are_labels(cells: list[str]) -> bool:
+        if len(set(cells)) < max(len(cells), 2) or not all(map(looks_numeric, cells)):
+            return False
+        steps = np.diff([parse(cell.replace(",", "."), ".") for cell in cells])
+        is_sorted = len(cells) > 2 and bool((steps > 0).all() or (steps < 0).all())
+        return is_sorted or all(cell.isdecimal() for cell in cells)
+
+    return are_labels(first[1:]) and are_labels([row[0] for row in below])
 
 
 def _are_evenly_spaced(cells: list[str], below: list[list[str]], is_numeric: np.ndarray) -> bool:

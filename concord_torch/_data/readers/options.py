@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+import csv
+import io
+import traceback
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
 
 from ..._base.runtime.diagnostics import Name, warn
+from ..._base.runtime.spelling import either, option
+from . import numbers
+
+NO_OTHER_CODES = "none"  # in na_values, it says that every other number is real
 
 
 @dataclass(frozen=True)
@@ -24,11 +34,74 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    na_values: list[str] = field(default_factory=list)
+    levels: list[str] = field(default_factory=list)
+    layer: str | None = None
     is_sample_sheet: bool = False  # its text is wanted too, so nothing is said to be set aside
+
+    def __post_init__(self) -> None:
+        words = [level.casefold() for level in self.levels]
+        if len(words) == 1 or len(set(words)) < len(words) or "" in words:
+            raise ValueError(
+                f"{option('levels')} must be two or more different answers, not {self.levels}"
+            )
+
+    @cached_property
+    def missing_words(self) -> frozenset[str]:
+        return frozenset(cell.casefold() for cell in self.na_values)
+
+    @cached_property
+    def missing_numbers(self) -> list[float]:
+        cells = filter(numbers.looks_numeric, self.na_values)
+        return [numbers.parse(c, "." if numbers.PATTERNS["."].fullmatch(c) else ",") for c in cells]
+
+    @property
+    def accepts_missing(self) -> bool:
+        """Whoever names a code for missing values knows that there are some."""
+        return self.impute or bool(self.missing_words - {NO_OTHER_CODES})
+
+    def as_samples_in_rows(self) -> ReadOptions:
+        """For a matrix that has been turned and named already."""
+        return replace(self, variables_in_rows=False, labels=None)
 
     def note(self, message: str) -> None:
         if not self.is_sample_sheet:
             warn(message)
+
+
+def list_option(name: str, values: Sequence[str]) -> str:
+    """``columns=["a", "b"]`` or ``--columns a,b``."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(values)
+    items = [
+        one if numbers.looks_numeric(one) and name == "na_values" else repr(one) for one in values
+    ]
+    return either(f"{name}=[{', '.join(items)}]", option(name, line.getvalue()))
+
+
+def index_by_name(names: Sequence[str], wanted: str) -> int | None:
+    """Find a name, or else take it as a number from 1."""
+    if wanted in names:
+        return names.index(wanted)
+    return int(wanted) - 1 if wanted.isdecimal() and 1 <= int(wanted) <= len(names) else None
+
+
+@contextlib.contextmanager
+def library_errors(kind: str, advice: str = "Restore it, or save it again") -> Iterator[None]:
+    """Report whatever a library raises on a damaged file as one ``ValueError``."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, ImportError, MemoryError, Warning):
+        raise
+    except BaseException as error:  # a panic in Rust is not an Exception
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        is_ours = Path(origin.filename).is_relative_to(Path(__file__).parents[2])
+        if type(error) is ValueError and is_ours:
+            raise
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise ValueError(
+            f"it is a damaged or unsupported {kind} file ({cause}). {advice}"
+        ) from error
 
 
 def listed(items: Sequence[object], most: int = 6) -> str:

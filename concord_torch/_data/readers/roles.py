@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.runtime.spelling import option
+from . import words
 from .cells import Cells
+from .families import Families
 from .options import ReadOptions, listed
 
 UNNAMED = re.compile(r"|unnamed:? ?\d+.*|\.\.\.1|__index_level_\d+__", re.IGNORECASE)
@@ -30,6 +32,11 @@ ANNOTATION_NAME = re.compile(
     r"|log2?[\W_]?(fc|foldchange)|p[\W_]?(val|value|adj)|fdr|q[\W_]?value|gweight|m/?z|rt",
     re.IGNORECASE,
 )
+GROUP_NAME = re.compile(
+    r"(?i:(batch|plate|lane|replicate|rep|(is[\W_]?)?qc|injection|(run|injection)[\W_]?order|subject"
+    r"|subj|patient|participant|respondent|donor)[\W_]?(no|nr|num|number|code)?|.+[\W_]id)"
+    r"|.*[a-z](ID|Id)"
+)
 SAMPLED_ROWS = 2000
 
 
@@ -43,8 +50,14 @@ def is_label_name(name: str) -> bool:
     return bool(ID_NAME.fullmatch(name) or LABEL_NAME.fullmatch(name))
 
 
-def assign(cells: Cells, options: ReadOptions, asked: set[int], excluded: set[int]) -> Roles:
-    """``asked`` are the columns that the user said are data."""
+def assign(
+    cells: Cells,
+    options: ReadOptions,
+    asked: set[int],
+    excluded: set[int],
+    matched: set[int] | None = None,
+) -> Roles:
+    """The user said that ``asked`` are data. A pattern in ``columns`` has ``matched`` others."""
     given = None if options.labels is None else index_of(cells, options.labels)
     sample = cells.values[:: max(1, len(cells.values) // SAMPLED_ROWS)]
     unseen = np.flatnonzero(np.isnan(sample).all(axis=0)).tolist()
@@ -54,12 +67,23 @@ def assign(cells: Cells, options: ReadOptions, asked: set[int], excluded: set[in
     remaining = sorted(set(range(cells.width)) - aside - set(empty) - excluded)
     first = min(set(range(cells.width)) - set(empty), default=0)
     classifier = _Classifier(cells, sample, remaining, first if given is None else -1, options)
+    classifier.matched = matched
     aside |= {k for k in classifier.candidates() if k not in asked and classifier.is_no_data(k)}
+    if _may_hold_families(cells, options) and not options.variables_in_rows:
+        rest = [k for k in remaining if k not in aside and k not in asked]
+        aside |= Families(cells, rest).metadata()
     label = given if given is not None else first if first in aside | excluded else None
     if given is None and first in excluded and not classifier.could_label(first):
         label = None
     if label is None and options.variables_in_rows:
         label = next((k for k in sorted(aside) if is_label_name(cells.name(k))), None)
+    data = [k for k in remaining if k not in aside]
+    texts = [k for k in sorted(aside - excluded - {label}) if k in cells.texts]
+    if matched and not options.is_sample_sheet and len(matched) < cells.width:
+        own = [k for k in data if k in matched or k in asked]
+        words.check_text(cells, [k for k in texts if k in matched], own, options, is_asked=True)
+    elif (options.columns is None or matched) and not options.is_sample_sheet:
+        words.check_text(cells, texts, data, options, is_asked=False)
     shown = sorted(aside - excluded - {label})
     rows = cells.rows_aside
     parts = [f"row{'s' * (len(rows) > 1)} {listed(rows)}"] if rows else []
@@ -74,9 +98,32 @@ def assign(cells: Cells, options: ReadOptions, asked: set[int], excluded: set[in
             f". To use such a column, pass {option('keep')}" if aside - set(cells.texts) else ""
         )
         options.note(f"set aside as not data: {'; '.join(parts)}{advice}")
-    return Roles(
-        [k for k in remaining if k not in aside], label, sorted((aside | excluded) - {label})
-    )
+    return Roles(data, label, sorted((aside | excluded) - {label}))
+
+
+def check_families(cells: Cells, data: list[int], kept: set[int], options: ReadOptions) -> None:
+    """Stop if the data columns are not alike, unless the user has chosen among them."""
+    if _may_hold_families(cells, options):
+        families = Families(cells, [k for k in data if k not in kept])
+        if options.variables_in_rows:
+            families.check_samples()
+        else:
+            families.check_variables(options)
+
+
+def labelling_columns(cells: Cells, options: ReadOptions) -> list[int]:
+    """The columns that may hold labels, in which 99 is a label and not a missing value."""
+    header = cells.header or []
+    found = [
+        k for k, name in enumerate(header) if is_label_name(name) or GROUP_NAME.fullmatch(name)
+    ]
+    found += [] if options.labels is None else [index_of(cells, options.labels)]
+    return found + [0] * bool(cells.width and _are_ids(cells.values[:, 0]))
+
+
+def _may_hold_families(cells: Cells, options: ReadOptions) -> bool:
+    is_settled = options.columns is not None and not options.variables_in_rows
+    return bool(cells.header) and not (is_settled or cells.is_all_data or options.is_sample_sheet)
 
 
 def index_of(cells: Cells, name: str) -> int:
@@ -91,6 +138,8 @@ def index_of(cells: Cells, name: str) -> int:
 
 
 class _Classifier:
+    matched: set[int] | None = None
+
     def __init__(
         self,
         cells: Cells,
@@ -119,7 +168,10 @@ class _Classifier:
         return [
             k
             for k in self.remaining
-            if k == self.first or ID_NAME.fullmatch(names[k]) or self._is_time(k)
+            if k == self.first
+            or ID_NAME.fullmatch(names[k])
+            or GROUP_NAME.fullmatch(names[k])
+            or self._is_time(k)
         ]
 
     def _is_time(self, index: int) -> bool:
@@ -138,9 +190,11 @@ class _Classifier:
             return True
         if self.options.variables_in_rows:
             return self._is_no_sample(index, name, column)
-        if len(self.remaining) < 2 or self.options.columns:
+        if len(self.remaining) < 2 or (self.options.columns and self.matched is None):
             return False
         is_integer = _are_integers(column)
+        if is_integer and GROUP_NAME.fullmatch(name) and not self.options.is_sample_sheet:
+            return True
         if ID_NAME.fullmatch(name):
             return is_integer and (
                 is_first or _are_ids(column) or bool((column[1:] >= column[:-1]).all())
@@ -152,7 +206,7 @@ class _Classifier:
         if LABEL_NAME.fullmatch(name) or (len(column) >= 8 and np.ptp(column) == len(column) - 1):
             return True
         is_sorted = (np.diff(column) > 0).all() and len(column) >= 10
-        if self.options.is_sample_sheet:
+        if self.options.is_sample_sheet or (self.matched is not None and index not in self.matched):
             return False
         if is_sorted or (len(column) >= 20 and self._stands_apart(index, factor=100)):
             raise self._ambiguous(index, "the rows' labels or a variable", "labels")

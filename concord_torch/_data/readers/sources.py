@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
-import gzip
-import sys
-import zlib
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from ..._base.runtime.memory import NotEnoughMemoryError
 from ..._base.runtime.spelling import option
 from ..._results.data_table import DataTable
-from . import delimited, text, typed, workbook
+from . import delimited, hdf5, stacked, tenx, text, typed, workbook
 from .arrange import arrange
 from .cells import Cells
+from .content import check_fits, read_bytes
 from .options import ReadOptions
+
+# By the bytes that they start with. Anything else is text.
+FORMATS = {
+    b"\x89HDF": "HDF5",
+    b"%%MatrixMarket": "Matrix Market",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"PAR1": "Parquet",
+    b"ARROW1": "Feather",
+    b"\x93NUMPY": "NumPy",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    b"<stata_dta>": "Stata",
+}
+BYTES_PER_LINE = 200
 
 
 def read_data(path: Path, options: ReadOptions) -> DataTable:
-    try:
+    with _naming(path):
         table = read_any(path, options)
         if table.shape[0] < 2 or not table.shape[1]:
             raise ValueError(
@@ -25,18 +41,13 @@ def read_data(path: Path, options: ReadOptions) -> DataTable:
                     *table.shape
                 )
             )
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from error
     return table
 
 
 def read_sample_sheet(path: Path) -> DataTable:
     """A table of covariates, which may have no numbers at all. Its labels are not one of them."""
-    options = ReadOptions(impute=True, covariance=False, is_sample_sheet=True)
-    try:
-        table = read_any(path, options)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from error
+    with _naming(path):
+        table = read_any(path, ReadOptions(impute=True, covariance=False, is_sample_sheet=True))
     labels = table.row_names or []
     if len(set(labels)) < len(labels):  # the first column is a covariate like the others
         return replace(table, row_names=None)
@@ -45,54 +56,67 @@ def read_sample_sheet(path: Path) -> DataTable:
 
 
 def read_any(path: Path, options: ReadOptions) -> DataTable:
-    content = _content(path)
-    if content.startswith(b"\x89HDF"):
-        return _anndata(content, options)
-    if (cells := _binary(content, path, options)) is None:
+    path = tenx.matrix_in(path) if path.is_dir() else path
+    is_hdf5 = _is_hdf5(path)  # such a file may be far larger than the part that is read
+    content = b"" if is_hdf5 else read_bytes(path)
+    kind = "HDF5" if is_hdf5 else _format(content, path)
+    if options.sheet is not None and kind not in ("workbook", "text"):
+        raise ValueError(f"it is not a workbook, so it has no sheets; leave out {option('sheet')}")
+    if kind == "HDF5":
+        return hdf5.read(content or path, options)
+    if kind == "Matrix Market":
+        return tenx.read(content, path, options)
+    if options.layer is not None:
+        raise ValueError(f"it is not AnnData, so it has no layers; leave out {option('layer')}")
+    if kind == "workbook":
+        records = workbook.read_records(content, options)
+    elif kind == "text":
+        breaks = content.count(b"\n") or content.count(b"\r")
+        check_fits(2 * len(content) + BYTES_PER_LINE * breaks)
         # Each form of the text is let go as soon as the next exists.
         whole, content = text.decoded(content, options), b""
         lines, whole = whole.split("\n"), ""
-        cells = _of_records(text.read_records(lines, options), options)
-    return arrange(cells, options)
+        records = stacked.chosen_table(text.read_records(lines, options), options.sheet)
+    else:
+        return arrange(_typed(kind, content, options), options)
+    read = delimited.read_plainly if options.is_sample_sheet else delimited.read
+    return arrange(read(records, options), options)
 
 
-def _content(path: Path) -> bytes:
-    content = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Start each error's message with the file's name."""
     try:
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"the gzip data is truncated or damaged ({error})") from error
+        yield
+    except MemoryError as error:
+        cause = str(error) or "there is not enough memory to read it"
+        raise NotEnoughMemoryError(f"{path}: {cause}") from error
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from error
 
 
-def _binary(content: bytes, path: Path, options: ReadOptions) -> Cells | None:
-    if path.suffix.lower() in (".pt", ".pth") and not content.startswith(b"\x93NUMPY"):
-        return typed.from_torch(content)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _of_records(workbook.read_records(content, options), options)
-    if options.sheet is not None:
-        raise ValueError(f"it is not a workbook, so it has no sheets; leave out {option('sheet')}")
-    if content.startswith((b"PAR1", b"ARROW1")):
-        return typed.from_arrow(content, content.startswith(b"PAR1"))
-    return typed.from_numpy(content) if content.startswith(b"\x93NUMPY") else None
+def _is_hdf5(path: Path) -> bool:
+    if str(path) == "-" or not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        return FORMATS.get(stream.read(4)) == "HDF5"
 
 
-def _of_records(records: text.Records, options: ReadOptions) -> Cells:
-    return (delimited.read_plainly if options.is_sample_sheet else delimited.read)(records, options)
+def _format(content: bytes, path: Path) -> str:
+    kind = next((name for start, name in FORMATS.items() if content.startswith(start)), "text")
+    if path.suffix.lower() in (".pt", ".pth") and kind not in ("NumPy", "HDF5"):
+        return "torch"
+    is_old_stata = path.suffix.lower() == ".dta" and b"\0" in content[:10]
+    return "Stata" if kind == "text" and is_old_stata else kind
 
 
-def _anndata(content: bytes, options: ReadOptions) -> DataTable:
-    if options.variables_in_rows:
-        raise ValueError(
-            f"the format fixes which axis is which; leave out {option('variables_in_rows', True)}"
-        )
-    cells, obs = typed.from_anndata(content)
-    exclude = [name for name in options.exclude if name not in obs]
-    table = arrange(cells, replace(options, exclude=exclude))
-    columns = {
-        name: [
-            None if is_missing else cell for cell, is_missing in zip(own.tolist(), column.isna())
-        ]
-        for name, column in obs.items()
-        for own in [column.astype(str) if column.dtype == "category" else column]
-    }
-    return replace(table, row_names=list(obs.index), annotations=table.annotations | columns)
+def _typed(kind: str, content: bytes, options: ReadOptions) -> Cells:
+    if kind == "SPSS":
+        return typed.from_spss(content, options)
+    return {
+        "Parquet": typed.from_parquet,
+        "Feather": typed.from_feather,
+        "Stata": typed.from_stata,
+        "NumPy": typed.from_numpy,
+        "torch": typed.from_torch,
+    }[kind](content)

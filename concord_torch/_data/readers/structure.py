@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -12,10 +13,15 @@ from ..._base.runtime.spelling import option
 from . import headers
 from .numbers import MISSING, NUMBER, WORD
 from .options import ReadOptions
-from .text import Records, is_marked
+from .text import Records
 
 SUMMARY_LABEL = re.compile(r"(grand )?totals?:?|sum|mean|average|__[a-z_]+", re.IGNORECASE)
 SAMPLED_CELLS, MOST_SAMPLED_ROWS = 30_000, 400
+MAX_HEADER_ROWS = 100
+
+
+class NoNumbersError(ValueError):
+    """A sample of the records has no numbers."""
 
 
 class Structure(NamedTuple):
@@ -29,12 +35,12 @@ class Structure(NamedTuple):
 
 
 def find(records: Records, options: ReadOptions) -> Structure:
-    marked = {k for k, line in enumerate(records.lines) if is_marked(line)}
+    marked = records.marked
     sample = _sample(records, marked)
     if not sample:
         sample, marked = _sample(records, set()), set()
     if not sample:
-        raise ValueError(f"it has no numbers; check the file, or pass {option('delimiter')}")
+        raise NoNumbersError(f"it has no numbers; check the file, or pass {option('delimiter')}")
     layout = _Layout(records, marked, sample)
     extra_rows, described = _declared_by_gct(records)
     start, heading = layout.top()
@@ -91,11 +97,32 @@ class _Layout:
         widths = Counter(len(records.kinds(k)) for k in reversed(sample))
         self.width = widths.most_common(1)[0][0]
         self.sample = [k for k in sample if len(records.kinds(k)) == self.width]
-        kinds = np.stack([records.kinds(k) for k in self.sample])
+        if records.delimiter != " " and (full := self._full_width(widths)) > self.width:
+            self.width = full
+            self.sample = [k for k in sample if len(records.kinds(k)) <= full]
+        kinds = np.full((len(self.sample), self.width), MISSING, dtype=np.int8)
+        for row, k in zip(kinds, self.sample):
+            row[: len(records.kinds(k))] = records.kinds(k)
         numbers = (kinds == NUMBER).sum(axis=0)
         self.is_numeric = (numbers > 0) & (numbers >= (kinds == WORD).sum(axis=0))
         self.count = int(self.is_numeric.sum())
-        self._ends_empty = not any(records.cells(k)[-1] for k in self.sample[-5:])
+        self._ends_empty = not any(self._extended(k)[-1] for k in self.sample[-5:])
+
+    def _full_width(self, widths: Counter[int]) -> int:
+        """The header's width, which most rows fall short of if their last cells were dropped."""
+        plain = (k for k in range(len(self.records)) if k not in self.marked)
+        top = []
+        for k in itertools.islice(plain, MAX_HEADER_ROWS):
+            top.append(np.trim_zeros(self.records.kinds(k) != MISSING, "b"))
+            if (self.records.kinds(k) == NUMBER).any():
+                break
+        names = [len(row) for row in top[:-1] if 4 * row.sum() >= 3 * len(row)]
+        has_wider_rows = max(widths) > self.width
+        if not has_wider_rows and (self.width < 2 or {self.width, self.width - 1} & set(names)):
+            return self.width
+        if names:
+            return max(names) if max(names) >= max(widths) else self.width
+        return len(top[-1]) if top and widths[len(top[-1])] > 1 else self.width
 
     def padded(self, k: int) -> list[str]:
         """R gives the label column no name, and some programs end data rows with a delimiter."""
@@ -105,6 +132,10 @@ class _Layout:
         if len(cells) == self.width - 1:
             return [*cells, ""] if self._ends_empty else ["", *cells]
         return cells[: self.width] if not any(cells[self.width :]) else cells
+
+    def _extended(self, k: int) -> list[str]:
+        cells = self.records.cells(k)
+        return cells + [""] * (self.width - len(cells))
 
     def counts(self, k: int) -> tuple[int, int]:
         """The numbers and the words that a record has in the numeric columns."""
@@ -136,12 +167,17 @@ class _Layout:
         above = [k for k in range(first_full) if k not in self.marked]
         heading = [k for k in above if not self.is_data(k) and self.is_heading(k)]
         if heading:  # below the names, a row with any number is data, however short or spoilt
-            below = (k for k in range(heading[0] + 1, first_full) if k not in heading[1:])
-            later = [k for k in below if self.counts(k)[0] and k > heading[-1]]
+            end = next((k for k in above if k > heading[0] and self._is_short_data(k)), first_full)
+            heading = [k for k in heading if k < end]
+            later = (k for k in range(heading[-1] + 1, first_full) if self.counts(k)[0])
             return next(
                 (k for k in later if k not in self.marked or self.is_data(k)), first_full
             ), heading
-        while first_full and first_full - 1 in above and self._is_sparse_data(first_full - 1):
+        while (
+            first_full
+            and first_full - 1 not in self.marked
+            and self._is_sparse_data(first_full - 1)
+        ):
             first_full -= 1
         # QIIME and NumPy write the header as a comment, which types or units may follow.
         commented = [
@@ -153,17 +189,18 @@ class _Layout:
         self, start: int, heading: list[int], options: ReadOptions
     ) -> tuple[int, list[int]]:
         """A first row of numbers may be names, such as years or stock codes."""
-        rows = [self.padded(k) for k in range(start, min(start + 4, len(self.records)))]
-        below = [self.records.cells(k) for k in self.sample if k > start][:50]
+        first = self.padded(start)
+        first += [""] * (self.width - len(first))
+        below = [self._extended(k) for k in [k for k in self.sample if k > start][:50]]
         if heading:
             known = headers.names([self.padded(k) for k in heading], self.is_numeric)[0]
             if headers.are_distinct(known, self.is_numeric):
                 return start, heading
-            is_header = headers.stands_out(rows[0], below, self.is_numeric)
+            is_header = headers.stands_out(first, below, self.is_numeric)
         else:
             number = self.records.numbers[start]
             is_header = options.header or headers.is_header(
-                rows[0], below, self.is_numeric, number, options
+                first, below, self.is_numeric, number, options
             )
         if not is_header:
             return start, heading
@@ -187,6 +224,10 @@ class _Layout:
                 break
             end -= 1
         return end
+
+    def _is_short_data(self, k: int) -> bool:
+        numbers, words = self.counts(k)
+        return numbers > words and len(self.records.kinds(k)) < self.width
 
     def _is_sparse_data(self, k: int) -> bool:
         return self.is_data(k) and not self.counts(k)[1] and self.records.kinds(k)[0] != WORD

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import copy
 import csv
 import re
 from collections import Counter
@@ -10,7 +11,8 @@ from collections import Counter
 import numpy as np
 
 from ..._base.runtime.spelling import option
-from .numbers import kinds_of, looks_numeric
+from .content import check_fits
+from .numbers import MISSING, NUMBER, WORD, kinds_of, looks_numeric
 from .options import ReadOptions
 
 BYTE_ORDER_MARKS = (
@@ -21,21 +23,38 @@ BYTE_ORDER_MARKS = (
 )
 DELIMITERS = "\t;,| "  # by preference: a comma may be a decimal mark, and the others may not
 SNIFFED_ROWS, SNIFFED_CELLS, SNIFFED_CHARACTERS = 60, 50, 200_000
+BYTES_PER_CHARACTER = 50  # of a line that is split into cells
+NUMERIC_NAME = re.compile(r"\(\d+\)|.*%")
 MARK = re.compile(r"""\s*"?(?:#(?!N/A)|!|%%|//)""")
 
 
 class Records:
     """The non-empty lines of a file. Lines that a quoted cell spans are joined into one."""
 
-    def __init__(self, lines: list[str], delimiter: str) -> None:
+    is_typed = False  # whether ``values`` gives numbers as numbers
+
+    def __init__(self, lines: list[str], delimiter: str, options: ReadOptions) -> None:
         self.delimiter = delimiter
+        words = [word for word in options.missing_words if not looks_numeric(word)]
+        self._declared = dict.fromkeys(words, MISSING)
+        self._declared |= {level.casefold(): NUMBER for level in options.levels}
         for k in [k for k, line in enumerate(lines) if '"' in line and line.count('"') % 2]:
             if lines[k] and not is_marked(lines[k]):
                 self._join(lines, k)
         padding = delimiter + ' \t"\xa0'
         self.numbers = [k + 1 for k, line in enumerate(lines) if line.lstrip(padding)]  # from 1
         self.lines = [lines[number - 1] for number in self.numbers]
+        self.marked = {
+            k for k, line in enumerate(self.lines) if not line[0].isalnum() and is_marked(line)
+        }
         self._kinds: dict[int, np.ndarray] = {}
+
+    def part(self, start: int, stop: int) -> Records:
+        part = copy.copy(self)
+        part.numbers, part.lines = self.numbers[start:stop], self.lines[start:stop]
+        part.marked = {k - start for k in self.marked if start <= k < stop}
+        part._kinds = {}  # noqa: SLF001
+        return part
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -46,15 +65,34 @@ class Records:
         except csv.Error as error:
             raise _unsplittable(self.numbers[k], error) from error
 
+    def values(self, k: int) -> list[str | float]:
+        return list(self.cells(k))
+
     def cell(self, k: int, index: int) -> str:
         if '"' in self.lines[k] or self.delimiter == " ":
-            return self.cells(k)[index]
-        return self.lines[k].split(self.delimiter, index + 1)[index].strip()
+            cells = self.cells(k)
+        else:
+            cells = self.lines[k].split(self.delimiter, index + 1)
+        return cells[index].strip() if index < len(cells) else ""
 
     def kinds(self, k: int) -> np.ndarray:
+        """The kind of each cell. A declared level counts as a number."""
         if k not in self._kinds:
-            self._kinds[k] = kinds_of(self.cells(k))
+            cells = self.cells(k)
+            kinds = self._kinds[k] = kinds_of(cells)
+            if self._are_numeric_names(k, cells, kinds):
+                kinds[kinds == NUMBER] = WORD
+            for index, cell in enumerate(cells if self._declared else ()):
+                kinds[index] = self._declared.get(cell.casefold(), kinds[index])
         return self._kinds[k]
+
+    def _are_numeric_names(self, k: int, cells: list[str], kinds: np.ndarray) -> bool:
+        """Whether it heads the columns with (1), (2) or 5%, 95%, above rows of plain numbers."""
+        below = "".join(self.lines[k + 1 : k + 6]) if k < 10 else ""
+        if not below or "(" in below or "%" in below:
+            return False
+        numeric = [cell for cell, kind in zip(cells, kinds) if kind == NUMBER]
+        return len(numeric) > 1 and all(map(NUMERIC_NAME.fullmatch, numeric))
 
     def _join(self, lines: list[str], k: int) -> None:
         following = (lines[later] + "\n" for later in range(k, len(lines)))
@@ -79,16 +117,17 @@ def read_records(lines: list[str], options: ReadOptions) -> Records:
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
         options.delimiter or "", options.delimiter
     )
+    check_fits(BYTES_PER_CHARACTER * max(map(len, lines)))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's convention
         delimiter, lines[0] = delimiter or declared[1], ""
     if delimiter is None:
         sample = _first_lines(lines)
         delimiter = max(DELIMITERS, key=lambda candidate: _fitness(sample, candidate))
-    if len(delimiter) != 1:
+    if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ValueError(
             f"{option('delimiter')} must be one character, 'tab' or 'space', not {delimiter!r}"
         )
-    return Records(lines, delimiter)
+    return Records(lines, delimiter, options)
 
 
 def decoded(content: bytes, options: ReadOptions) -> str:

@@ -1,73 +1,85 @@
-"""Formats whose columns have types: Parquet, Feather, AnnData, NumPy and torch."""
+"""Formats whose columns have types: Parquet, Feather, SPSS, Stata, NumPy and torch."""
 
 from __future__ import annotations
 
+import decimal
 import io
-import pickle
+import math
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..._base.runtime import limits
 from ..._base.runtime.extras import import_optional
 from ..validation.arrays import as_table
-from .cells import Cells
+from ..validation.frames import is_ordered, level_numbers
+from .cells import Cells, of_values
+from .content import check_fits
+from .options import ReadOptions, library_errors
+
+COPIES = 3  # of a table, while a library's frame becomes our array
 
 
-def from_arrow(content: bytes, is_parquet: bool) -> Cells:
+def from_parquet(content: bytes) -> Cells:
+    parquet = import_optional("pyarrow.parquet", "parquet")
+    import_optional("pandas", "parquet")
+    with library_errors("Parquet"):
+        file = parquet.ParquetFile(io.BytesIO(content))
+        _check_size((file.metadata.num_rows, file.metadata.num_columns), content)
+        frame = file.read().to_pandas()
+    return _of_frame(frame)
+
+
+def from_feather(content: bytes) -> Cells:
     arrow = import_optional("pyarrow", "parquet")
     import_optional("pandas", "parquet")
-    if is_parquet:
-        table = (
-            import_optional("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content)).read()
-        )
-    else:
-        table = import_optional("pyarrow.feather", "parquet").read_table(
-            arrow.BufferReader(content)
-        )
-    frame = table.to_pandas()
-    is_counted = frame.index.dtype.kind in "iu" and frame.index.equals(frame.reset_index().index)
-    labels = [] if is_counted else [list(map(str, frame.index))]
-    header = [str(frame.index.name or "")] * len(labels) + [str(name) for name in frame.columns]
-    is_numeric = np.array([False] * len(labels) + [d.kind in "biuf" for d in frame.dtypes])
-    own = as_table(frame.loc[:, is_numeric[len(labels) :]], "it").values.numpy()
-    values = own
-    if not is_numeric.all() or own.dtype.kind != "f":
-        values = np.full(
-            (len(frame), len(header)), np.nan, np.float32 if own.dtype == np.float32 else float
-        )
-        values[:, is_numeric] = own
-    texts = dict(enumerate(labels))
-    for index in np.flatnonzero(~is_numeric)[len(labels) :].tolist():
-        column = frame.iloc[:, index - len(labels)]
-        texts[index] = [
-            "" if is_missing else str(cell) for cell, is_missing in zip(column, column.isna())
-        ]
-    return _cells(header, values, texts)
+    with library_errors("Feather"):
+        file, batches, height = arrow.ipc.open_file(arrow.BufferReader(content)), [], 0
+        for k in range(file.num_record_batches):
+            batches.append(file.get_batch(k))
+            height += len(batches[-1])
+            _check_size((height, len(file.schema)), content)
+        table = arrow.Table.from_batches(batches, file.schema)
+        table.validate(full=True)
+        frame = table.to_pandas()
+    return _of_frame(frame)
 
 
-def from_anndata(content: bytes) -> tuple[Cells, Any]:
-    """Its ``X``, and its ``obs``."""
-    anndata, h5py = import_optional("anndata", "anndata"), import_optional("h5py", "anndata")
-    try:
-        with h5py.File(io.BytesIO(content)) as file:  # layers and embeddings are not read
-            X, obs, var = (anndata.io.read_elem(file[part]) for part in ("X", "obs", "var"))
-    except (OSError, KeyError) as error:
-        raise ValueError(
-            f"it is damaged, or HDF5 that is not AnnData with an X ({error})"
-        ) from error
-    return replace(_of_matrix(X), header=[str(name) for name in var.index]), obs
+def from_spss(content: bytes, options: ReadOptions) -> Cells:
+    """Labelled answers are read as their numbers, and declared missing values as NaN."""
+    readstat = import_optional("pyreadstat", "spss")
+    import_optional("pandas", "spss")
+    with tempfile.TemporaryDirectory() as folder, library_errors("SPSS"):
+        (path := Path(folder, "data.sav")).write_bytes(content)  # older releases need a path
+        about = readstat.read_sav(str(path), metadataonly=True, encoding=options.encoding)[1]
+        _check_size((about.number_rows or 0, about.number_columns), content)
+        frame = readstat.read_sav(str(path), encoding=options.encoding)[0]
+    return _of_frame(frame)
+
+
+def from_stata(content: bytes) -> Cells:
+    """Labelled answers are read as their numbers, and the missing values .a to .z as NaN."""
+    pandas = import_optional("pandas", "pandas")
+    with library_errors("Stata"):
+        frame = pandas.read_stata(io.BytesIO(content), convert_categoricals=False)
+    return _of_frame(frame)
 
 
 def from_numpy(content: bytes) -> Cells:
-    return _of_matrix(np.load(io.BytesIO(content), allow_pickle=False))
+    with library_errors("NumPy"):
+        matrix = np.load(io.BytesIO(content), allow_pickle=False)
+    return _of_matrix(matrix)
 
 
 def from_torch(content: bytes) -> Cells:
     try:
-        loaded = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, OSError) as error:
+        with torch.sparse.check_sparse_tensor_invariants():
+            loaded = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+    except Exception as error:  # damage surfaces as many types
         raise ValueError(
             "it is damaged, or holds objects that would run code; save one tensor"
         ) from error
@@ -75,24 +87,52 @@ def from_torch(content: bytes) -> Cells:
         (loaded,) = loaded.values()
     if not isinstance(loaded, torch.Tensor):
         raise ValueError(f"it holds a {type(loaded).__name__}; save one tensor with torch.save")
+    if loaded.layout == torch.strided and not loaded.is_nested:
+        _check_size(tuple(loaded.shape), content)  # an expanded view stores one number
     return _of_matrix(loaded.detach())
 
 
+def _check_size(shape: tuple[int, ...], content: bytes) -> None:
+    size = 8 * math.prod(shape)
+    limits.check_expansion(size, len(content), f"its table of shape {shape}")
+    check_fits(COPIES * size)
+
+
 def _of_matrix(matrix: Any) -> Cells:
-    table = as_table(matrix, "it")
+    table = as_table(matrix, "its content")
     if table.values.ndim != 2:
         shape = tuple(table.values.shape)
         raise ValueError(f"it has shape {shape}; save a matrix of samples by variables")
-    return _cells(None, table.values.to(table.dtype).numpy(), {}, is_all_data=True)
+    return replace(of_values(None, table.values.to(table.dtype).numpy()), is_all_data=True)
 
 
-def _cells(
-    header: list[str] | None,
-    values: np.ndarray,
-    texts: dict[int, list[str]],
-    is_all_data: bool = False,
-) -> Cells:
-    def written(row: int, index: int) -> str:
-        return texts[index][row] if index in texts else f"{values[row, index]:.15g}"
+def _of_frame(frame: Any) -> Cells:
+    """The cells of a pandas frame. Its index is the first column, unless it counts the rows."""
+    index, name = frame.index, str(frame.index.name or "")
+    is_counted = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(frame)))
+    if name in list(frame.columns) and not is_counted:  # the index was kept as a column too
+        is_counted = index.dtype.kind == "f"
+        frame = frame if is_counted else frame.drop(columns=name)
+    for k, dtype in enumerate(frame.dtypes):
+        if dtype == np.dtype(object) and _holds_decimals(frame.iloc[:, k]):
+            frame.isetitem(k, frame.iloc[:, k].astype(float))
+    labels = [] if is_counted else [list(map(str, index))]
+    header = [name] * len(labels) + [str(column) for column in frame.columns]
+    is_numeric = np.array([False] * len(labels) + [d.kind in "biuf" for d in frame.dtypes], bool)
+    numeric = as_table(frame.loc[:, is_numeric[len(labels) :]], "its content").values.numpy()
+    values = numeric
+    if not is_numeric.all() or numeric.dtype.kind != "f":
+        dtype = np.float32 if numeric.dtype == np.float32 else np.float64
+        values = np.full((len(frame), len(header)), np.nan, dtype)
+        values[:, is_numeric] = numeric
+    texts, ordered = dict(enumerate(labels)), {}
+    for k in np.flatnonzero(~is_numeric)[len(labels) :].tolist():
+        column = frame.iloc[:, k - len(labels)]
+        texts[k] = ["" if absent else str(cell) for cell, absent in zip(column, column.isna())]
+        if is_ordered(column.dtype):
+            ordered[k] = level_numbers(column)
+    return replace(of_values(header, values, texts), ordered=ordered)
 
-    return Cells(header, values, texts, range(1, len(values) + 1), written, is_all_data=is_all_data)
+
+def _holds_decimals(column: Any) -> bool:
+    return isinstance(next(iter(column.dropna()), None), decimal.Decimal)

@@ -1,0 +1,105 @@
+"""Turns ordered words into numbers and codes into missing values, and reports undeclared codes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base.runtime.diagnostics import Name, name_columns
+from ..._base.runtime.spelling import either, option
+from ..validation import missing_codes
+from . import numbers
+from .cells import Cells
+from .options import NO_OTHER_CODES, ReadOptions, list_option, listed
+
+MIN_INTENSITY, MIN_LOG_INTENSITY = 100, 5
+SAMPLED_CELLS = 200_000
+
+
+def with_levels(cells: Cells, options: ReadOptions, excluded: Collection[int]) -> Cells:
+    """Number the ordered categoricals, and the text columns that mostly hold the ``levels``."""
+    ranks = {level.casefold(): float(k) for k, level in enumerate(options.levels, 1)}
+    columns, is_used = {}, False
+    for index, texts in cells.texts.items() if ranks or cells.ordered else ():
+        words = [cell.casefold() for cell in texts]
+        known = sum(word in ranks and not numbers.looks_numeric(word) for word in words)
+        unknown = {
+            word
+            for word in set(words) - ranks.keys() - options.missing_words
+            if not numbers.is_missing(word)
+        }
+        if known and known >= sum(word in unknown for word in words):
+            values = dict.fromkeys(unknown, math.inf) | ranks
+            columns[index], is_used = np.array([values.get(w, math.nan) for w in words]), True
+        elif index in cells.ordered:
+            is_missing = [word in options.missing_words for word in words]
+            columns[index] = np.where(is_missing, np.nan, cells.ordered[index])
+    if ranks and not is_used:
+        raise ValueError(
+            f"no column mostly holds the {option('levels')} {listed(options.levels)}; give every "
+            "answer, spelled as in the file"
+        )
+    if not (columns := {k: column for k, column in columns.items() if k not in excluded}):
+        return cells
+    table = cells.values.copy()
+    table[:, list(columns)] = np.column_stack(list(columns.values()))
+    texts_left = {index: texts for index, texts in cells.texts.items() if index not in columns}
+    return replace(cells, values=table, texts=texts_left)
+
+
+def without_codes(
+    values: np.ndarray, options: ReadOptions, protected: Sequence[int] = ()
+) -> np.ndarray:
+    """The values with NaN for the numbers in ``na_values``, but in the ``protected`` columns."""
+    if not options.missing_numbers:
+        return values
+    is_code = np.zeros(values.shape, dtype=bool)
+    with np.errstate(over="ignore"):
+        for code in options.missing_numbers:
+            is_code |= values == values.dtype.type(code)
+            is_code |= values == np.float32(code)  # as stored in single precision, then widened
+    if protected:
+        is_code[:, protected] = False
+    return np.where(is_code, values.dtype.type("nan"), values) if is_code.any() else values
+
+
+def check_codes(
+    values: np.ndarray, names: Sequence[Name], samples: Sequence[Name] | None, options: ReadOptions
+) -> None:
+    """Stop at a number that seems to stand for a missing value. The rows are samples."""
+    if NO_OTHER_CODES in options.missing_words:
+        return
+    is_by_sample = options.variables_in_rows and len(values) < 10  # too few to judge a variable
+    if codes := missing_codes.find_codes(values.T if is_by_sample else values):
+        found = [*options.na_values, *(f"{code.value:.15g}" for code in codes)]
+        raise ValueError(
+            f"{missing_codes.describe(codes, samples if is_by_sample else names)}. If it is one, "
+            f"pass {_as_missing(found)}; if it is real, pass "
+            f"{list_option('na_values', [*options.na_values, NO_OTHER_CODES])}"
+        )
+
+
+def note_zeros(values: np.ndarray, names: Sequence[Name], options: ReadOptions) -> None:
+    """Instruments write 0 for what they did not detect, far below anything that they measure."""
+    sample = values[:: max(1, len(values) // 1000)]
+    step = max(1, sample.size // SAMPLED_CELLS)
+    sample = sample[:, ::step]
+    has_zeros = (sample == 0).any(axis=0) & ((sample > 0).sum(axis=0) > 2)
+    positive = np.where(sample > 0, sample, np.nan)
+    low, high = np.fmin.reduce(positive), np.fmax.reduce(positive)
+    is_far = (low >= MIN_INTENSITY) | ((low >= MIN_LOG_INTENSITY) & (low > high / 2))
+    is_varied = ((positive > low) & (positive < high)).any(axis=0) & ~(sample < 0).any(axis=0)
+    columns = np.flatnonzero(has_zeros & is_far & is_varied)
+    if 2 * len(columns) > (has_zeros & is_varied).sum() and (sample[:, columns] == 0).sum() > 1:
+        where = name_columns((step * columns).tolist(), names)
+        options.note(
+            f"zeros lie far below the other values of {where}. If they mean 'not detected', "
+            f"pass {_as_missing([*options.na_values, '0'])}"
+        )
+
+
+def _as_missing(codes: list[str]) -> str:
+    return f"{list_option('na_values', codes)}{either(',', '')} {option('impute', True)}"

@@ -1,0 +1,119 @@
+"""Finds the tables of a file that has several, one below another."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.runtime.spelling import option
+from .numbers import NUMBER, WORD
+from .options import index_by_name, listed
+from .text import Records
+
+MAX_TITLE_LINES = 3
+
+
+class _Table(NamedTuple):
+    start: int  # of its title, or else of its header
+    data: int
+    title: str
+
+
+def chosen_table(records: Records, wanted: str | None, prefix: str = "") -> Records:
+    """The records of the one table, or of the ``wanted`` one. ``prefix`` names their sheet."""
+    tables = _tables(records)
+    if len(tables) < 2:
+        if wanted is not None:
+            raise ValueError(
+                f"it has one table, and none named {wanted!r}; leave out {option('sheet')}"
+            )
+        return records
+    titles = [table.title or str(k) for k, table in enumerate(tables, 1)]
+    index = None if wanted is None else index_by_name(titles, wanted)
+    if index is None:
+        shown = [f"{k}. {table.title[:80] or 'no title'!r}" for k, table in enumerate(tables, 1)]
+        raise ValueError(
+            f"it has {len(tables)} tables, one below another: {listed(shown, 20)}; pass "
+            f"{option('sheet', prefix + titles[0])} or another, by title or by number"
+        )
+    stop = tables[index + 1].start if index + 1 < len(tables) else len(records)
+    return records.part(tables[index].start, stop)
+
+
+def _tables(records: Records) -> list[_Table]:
+    """A table starts where a header or a title interrupts rows of numbers."""
+    is_text = _lines_without_numbers(records)
+    edges = [0, *(np.flatnonzero(np.diff(is_text)) + 1).tolist(), len(records)]
+    tables: list[_Table] = []
+    seen: set[str] = set()
+    for start, data, stop in zip(edges, edges[1:], edges[2:]):
+        if not is_text[start] or not _are_data(records, data, stop):
+            continue
+        start = _with_title(records, start, data)
+        lines = [k for k in range(start, data) if k not in records.marked]
+        headers = [k for k in lines[-10:] if _is_header(records, k, data)]
+        titles = [k for k in lines if k < min(headers, default=data)]
+        is_spaced = start > 0 and records.numbers[start] > records.numbers[start - 1] + 1
+        is_repeated = any(records.lines[k] in seen for k in headers)
+        if (lines and is_spaced) or (headers and (titles or is_repeated or not tables)):
+            title = " ".join(filter(None, records.cells(titles[-1]))) if titles else ""
+            if headers or titles and _filled(records, titles[-1]) <= _filled(records, data) / 2:
+                tables.append(_Table(start, data, title))
+        elif titles and not start:
+            tables.append(_Table(start, data, " ".join(filter(None, records.cells(titles[-1])))))
+        seen.update(records.lines[k] for k in headers)
+    return [] if _is_preamble(records, tables) else tables
+
+
+def _lines_without_numbers(records: Records) -> np.ndarray:
+    """By a quick search for a cell that looks like a number. Comments count as such lines."""
+    cell = r"""[\s"($€£¥+−-]{0,6}[.,]?\d[\d.,'’eE+\s%)$€£¥"-]{0,40}?"""
+    delimiter = r"\s" if records.delimiter == " " else re.escape(records.delimiter)
+    first, later = (re.compile(f"{start}{cell}(?:{delimiter}|$)") for start in ("", delimiter))
+    is_text = np.array([not later.search(line) for line in records.lines], dtype=bool)
+    for k in np.flatnonzero(is_text).tolist():
+        is_text[k] = not first.match(records.lines[k])
+    is_text[list(records.marked)] = True
+    return is_text
+
+
+def _are_data(records: Records, start: int, stop: int) -> bool:
+    rows = range(start, min(stop, start + 10))
+    full = (k for k in rows if (records.kinds(k) == NUMBER).sum() > 1)
+    return len(list(itertools.islice(full, 2))) == 2
+
+
+def _with_title(records: Records, start: int, data: int) -> int:
+    """A title such as "Table 2" may hold a number. It follows an empty line, and is short."""
+    for k in range(start, max(start - MAX_TITLE_LINES, -1), -1):
+        if k < start and 2 * _filled(records, k) > _filled(records, data):
+            break
+        if not k or records.numbers[k] > records.numbers[k - 1] + 1:
+            return k
+    return start
+
+
+def _is_header(records: Records, k: int, data: int) -> bool:
+    """Whether it has words above most numbers of the first row of data."""
+    above, below = records.kinds(k), records.kinds(data)
+    if len(above) < len(below) - 1 or (records.delimiter == " " and len(above) > len(below)):
+        return False
+    is_word = (above == WORD)[: len(below)]
+    is_number = below[-len(is_word) :] == NUMBER
+    return bool((is_word & is_number).sum() > max(1, is_number.sum() / 2) - (len(below) == 2))
+
+
+def _is_preamble(records: Records, tables: list[_Table]) -> bool:
+    """Whether all but the last are small, narrow tables of settings."""
+    if len(tables) < 2:
+        return False
+    *earlier, last = tables
+    is_narrow = all(_filled(records, t.data) < _filled(records, last.data) - 1 for t in earlier)
+    return is_narrow and 3 * (last.start - earlier[0].data) < len(records) - last.data
+
+
+def _filled(records: Records, k: int) -> int:
+    return sum(map(bool, records.cells(k)))
