@@ -17,9 +17,10 @@ NEGATIVE_SAMPLES = 6  # the number of random nodes that repel a node in each ste
 def layout(
     p: int, ends: np.ndarray, weight: np.ndarray, seed: int, exact_up_to: int = 1000
 ) -> np.ndarray:
-    """Each component is laid out on its own, and they are stacked in rows, largest first.
+    """Lay out each component on its own, and stack them in rows, largest first.
 
-    Neighbouring nodes end up about one unit apart.
+    Returns:
+        The (p, 2) positions, with neighbouring nodes about one unit apart.
     """
     rng = np.random.default_rng(seed)
     adjacency = coo_array((weight + 1e-12, tuple(ends.astype(np.int32))), shape=(p, p)).tocsr()
