@@ -70,10 +70,9 @@ def test_the_centralities_are_those_of_qgraph(tmp_path):
 def test_predictability_is_that_of_least_squares_and_a_penalty_lowers_it(options, tmp_path):
     ct.fit(X, 0.0, tol=1e-8, **options).save(tmp_path / "graph.npz")
     unpenalised = ct.load(tmp_path / "graph.npz").nodes().predictability
-    # Without a penalty, only the Gaussian estimate is exactly that of separate regressions.
-    np.testing.assert_allclose(
-        unpenalised, r_squared(X), atol=1e-6 if "gaussian" in options.values() else 0.01
-    )
+    if options["loss"] != "concord":  # whose regressions differ even without a penalty
+        np.testing.assert_allclose(unpenalised, r_squared(X), atol=1e-6)
+    assert (unpenalised <= r_squared(X) + 1e-6).all()
     for lam in 0.2, mixed_lam(8):
         graph = ct.fit(X, lam, **options)
         neighbours = dense(graph.partial_correlation) - np.eye(8) != 0
