@@ -7,7 +7,16 @@ from pathlib import Path
 import concord_torch
 
 LAYERS = [
-    {"__init__", "__main__", "_command", "lightning", "sklearn", "plot", "datasets"},
+    {
+        "__init__",
+        "__main__",
+        "_command",
+        "lightning",
+        "transformers",
+        "sklearn",
+        "plot",
+        "datasets",
+    },
     {"nn", "_api"},
     {"_inference"},
     {"_selection"},
