@@ -3,7 +3,7 @@ site_name: concord_torch
 site_description: Sparse partial-correlation graphs for PyTorch, by CONCORD
 
 exclude_docs: "*.py*"  # the site's own extensions, in docs/reference/
-watch: [concord_torch, examples]
+watch: [README.md, concord_torch, examples]
 use_directory_urls: false
 
 nav:
@@ -53,7 +53,6 @@ plugins:
       modules: [concord_torch]
       nav_section_title: API reference
       nav_item_prefix: ""
-      show_full_namespace: true
       on_implicit_namespace_package: skip
       module_options:
         # The classes of these modules are results, whose constructors are private.
