@@ -18,6 +18,7 @@ assert ct.__file__.startswith(sys.argv[1]) and (cuda_build.sources() / "library.
 assert str(cuda_build.sources()).startswith(sys.argv[1]) and cuda_build.cache_folder()
 extras = {"pandas", "sklearn", "matplotlib", "networkx", "lightning", "pyarrow", "torch_sparse"}
 assert not extras & set(sys.modules)
+assert not cpu.library() or str(cpu.library().path).startswith(sys.argv[1])
 print("compiled" if cpu.library() else "plain")
 """
 
@@ -35,7 +36,7 @@ def run(*command, cwd=None, **environment):
 @pytest.fixture
 def clone(tmp_path):
     junk = shutil.ignore_patterns(
-        ".*", "*.so", "*.egg-info", "__pycache__", "build", "dist", "*venv*"
+        ".*", "*.so", "*.egg-info", "__pycache__", "build", "dist", "site", "data", "*venv*"
     )
     return shutil.copytree(ROOT, tmp_path / "clone", ignore=junk)
 
@@ -43,12 +44,23 @@ def clone(tmp_path):
 def install_and_use(source, target, **environment):
     pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-cache-dir"
     run(*pip, "--target", target, source, **environment)
-    return run(sys.executable, "-c", USE, target, cwd=target)
+    return run(sys.executable, "-c", USE, target, cwd=target, PYTHONPATH="")
 
 
-def test_from_an_sdist(clone, tmp_path):
-    run(sys.executable, "-m", "build", "--sdist", cwd=clone)
-    done = install_and_use(next(clone.glob("dist/*.tar.gz")), tmp_path / "site")
+@pytest.fixture
+def wheel(request, clone):
+    """The wheel given by --wheel, or a new one. `build` makes an sdist, and the wheel from that."""
+    if given := request.config.getoption("--wheel"):
+        return Path(given).resolve()
+    run(sys.executable, "-m", "build", cwd=clone)
+    (built,) = clone.glob("dist/*.whl")
+    return built
+
+
+def test_the_wheel_serves_every_python_on_its_platform(wheel, tmp_path):
+    python, abi, platform = wheel.stem.split("-")[-3:]
+    assert (python, abi) == ("py3", "none") and platform != "any"
+    done = install_and_use(wheel, tmp_path / "site")
     assert (done.stdout, done.stderr) == ("compiled\n", "")
 
 
