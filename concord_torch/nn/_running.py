@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._base.runtime import collectives
 from .._base.runtime.diagnostics import warn
@@ -56,7 +56,7 @@ class RunningCovariance(Stateful):
         self._size = 0 if n_features is None else scalars.integer("n_features", n_features, 1)
         self._is_in_metadata = False
         self.reset()
-        self._is_built_on_meta = torch.empty(0).is_meta
+        self._is_built_on_meta = _builds_on_meta()
         if self._is_built_on_meta and not self._size:
             warn(
                 "a running covariance without n_features is being built on the meta device, so "
@@ -305,6 +305,12 @@ class RunningCovariance(Stateful):
             "saved in the state dict's metadata, which safetensors, Accelerate, sharded "
             f"checkpoints and copies of the dict drop. {PASS_N_FEATURES}"
         )
+
+
+def _builds_on_meta() -> bool:
+    """Whether new parameters go to the meta device, by default or by `init_empty_weights`."""
+    probe = nn.ParameterList([nn.Parameter(torch.empty(0))])
+    return probe[0].is_meta
 
 
 def inner_covariance(decay: float, n_features: int | None) -> RunningCovariance:

@@ -11,13 +11,13 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:the regularis
 
 @pytest.fixture
 def owner(tiny):
-    def make(n_features=8):
+    def make(is_regularizer_sized=True, is_running_sized=True):
         class Owner(tiny.transformers.GPT2LMHeadModel):
             def __init__(self, config):
                 super().__init__(config)
-                allowed = torch.eye(8, device="cpu").flip(0) if n_features else None
+                allowed = torch.eye(8, device="cpu").flip(0) if is_regularizer_sized else None
                 self.regularizer = ct.nn.ConcordRegularizer(0.2, allowed, decay=0.9)
-                self.running = ct.nn.RunningCovariance(n_features=8)
+                self.running = ct.nn.RunningCovariance(n_features=8 if is_running_sized else None)
 
             def forward(self, input_ids, attention_mask, labels):
                 output = super().forward(
@@ -56,7 +56,7 @@ def test_from_pretrained(tiny, owner, tmp_path, options):
 def test_from_pretrained_without_n_features(tiny, owner, tmp_path):
     tiny.gpt2().save_pretrained(tmp_path)
     with pytest.warns(ct.ConcordWarning, match="cannot restore it. Pass n_features"):
-        model = owner(None).from_pretrained(tmp_path)
+        model = owner(False, False).from_pretrained(tmp_path)
     assert model.train()(**tiny.BATCH)["loss"] > 0
 
 
@@ -68,9 +68,9 @@ def test_the_trainer_resumes_the_state_or_warns(tiny, owner, tmp_path):
         return trainer.model
 
     assert_same_state(run(owner()), run(owner(), resume=True))
-    run(owner(None))
+    run(owner(False))
     with pytest.warns(ct.ConcordWarning, match="'regularizer.running' was not restored"):
-        run(owner(None), resume=True)
+        run(owner(False), resume=True)
 
 
 def test_accelerate(tiny, owner, tmp_path):
