@@ -78,7 +78,7 @@ class LayerHooks:
         on_output: Gets each output, except those that activation checkpointing recomputes.
         is_active: While this returns False, the hooks do nothing.
         on_return: If given, it is called when the outermost call around a layer ends, with that
-            module and its output. The output is None after an error.
+            module and whether it raised an error.
         watches: Says which modules around a layer have their calls read. By default only those
             that may take an attention mask do, since each hook splits a compiled graph.
     """
@@ -90,7 +90,7 @@ class LayerHooks:
         on_output: Callable[[LayerOutput], None],
         *,
         is_active: Callable[[], bool] = lambda: True,
-        on_return: Callable[[nn.Module, Any], None] | None = None,
+        on_return: Callable[[nn.Module, bool], None] | None = None,
         watches: Callable[[nn.Module], bool] = may_take_mask,
     ) -> None:
         self._paths = {layer: modules_down_to(model, layer) for layer in layers}
@@ -126,7 +126,7 @@ class LayerHooks:
     def _leave(self, module: nn.Module, args: tuple, output: Any) -> None:
         was_watched = self._calls.pop(module, None) is not None
         if was_watched and not self._calls and self._on_return is not None:
-            self._on_return(module, output)
+            self._on_return(module, output is None and sys.exc_info()[0] is not None)
 
     def _output(self, layer: str, module: nn.Module, args: tuple, output: Any) -> None:
         if not self._is_active():

@@ -179,7 +179,8 @@ def _layout(
     starts_item = np.diff(item, prepend=-1) > 0
     restarts = np.zeros(len(item), dtype=bool)
     if position_ids is not None:  # packed sequences share an item, and each counts from its start
-        restarts[1:] = np.diff(position_ids[is_kept]) <= 0
+        starts_so_far = (position_ids == 0).cumsum(axis=1)  # the mask may hide a start
+        restarts[1:] = (np.diff(position_ids[is_kept]) <= 0) | (np.diff(starts_so_far[is_kept]) > 0)
         restarts &= ~starts_item
     index = np.arange(len(item))
     position = index - np.maximum.accumulate(np.where(starts_item | restarts, index, 0))

@@ -221,12 +221,12 @@ class Recorder:
                 "recorded as the features. For (batch, channels, ...), pass feature_dim=1."
             )
 
-    def _end_call(self, module: nn.Module, output: object) -> None:
+    def _end_call(self, module: nn.Module, has_failed: bool) -> None:
         is_complete = len(self._pass) == len(self.layers)
-        if output is not None and not is_complete and module is not self._model:
+        if not has_failed and not is_complete and module is not self._model:
             return  # the user calls the model's parts one by one
         finished, self._pass = self._pass, {}
-        if output is None or not finished:  # None follows an error
+        if has_failed or not finished:
             return
         if not is_complete:
             raise ValueError(self._not_called_message(finished))

@@ -106,6 +106,12 @@ def test_position_ids_separate_packed_texts():
     table = record(Text(), "layer", IDS[:4], torch.ones(4, 7), positions, batch_size=3)
     assert table.annotations["position"] == positions.flatten().tolist()
     assert np.bincount(table.annotations["sequence"]).tolist() == [3, 2, 2, 7] * 2
+    positions, is_answer = (
+        torch.tensor([[0, 1, 0, 1, 2, 3, 4]]),
+        torch.tensor([[0, 1, 0, 0, 0, 1, 1]]),
+    )
+    table = record(Text(), "layer", IDS[:1], is_answer, positions)
+    assert table.annotations["sequence"] == [0, 1, 1]
 
 
 def test_a_pooled_layer_needs_no_clusters():
@@ -224,6 +230,19 @@ def test_the_parts_of_a_model_may_be_called_directly():
         model.forward(IDS)
         model.forward(IDS)
     assert recorder.table().shape == (560, 7)
+
+
+def test_a_model_that_returns_nothing():
+    class Silent(Text):
+        def forward(self, ids):
+            self.embed(ids)
+
+    assert record(Silent(), "embed", IDS).shape == (280, 4)
+
+
+def test_the_replicas_of_data_parallel_are_refused():
+    with Recorder(model := nn.Tanh(), ""), pytest.raises(ValueError, match="DataParallel"):
+        model._replicate_for_data_parallel()(X)
 
 
 def test_an_error_removes_the_hooks_and_keeps_the_finished_passes():
