@@ -48,6 +48,6 @@ def test_infer(n):
 
 
 def test_the_regulariser_descends():
-    z, regularizer = X.clone().requires_grad_(), ct.nn.ConcordRegularizer(0.1)
+    z, regularizer = X.clone().requires_grad_(), ct.nn.ConcordRegularizer(0.15)
     (before := regularizer(z)).backward()
     assert regularizer(X - z.grad) < before
