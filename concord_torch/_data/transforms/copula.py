@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .ranks import Ranking, quantiles
 
-LADDER = (0.0, 0.04, 0.1, 0.2, 0.33, 0.5, 0.75, 1.0)  # values of 1 / nu
+INVERSE_NU_GRID = (0.0, 0.04, 0.1, 0.2, 0.33, 0.5, 0.75, 1.0)  # values of 1 / nu
 ROWS_PER_COLUMN = 5  # of a block
 SHRINKAGE = 1e-4  # so that copies of a column leave a block invertible
 PASSES = 4
@@ -32,45 +32,49 @@ class Metric(NamedTuple):
 
     def weights(self, scores: Tensor, nu: float) -> Tensor:
         """For each row, one over its expected squared scale."""
-        parts, is_whole = _in_blocks(scores, self.blocks)
-        lengths = (self.whitening @ (parts - self.centre)).square_().sum(dim=1) * is_whole
-        return (nu + is_whole.sum(dim=0) * self.blocks.shape[1]) / (nu + lengths.sum(dim=0))
+        parts, is_complete = _in_blocks(scores, self.blocks)
+        lengths = (self.whitening @ (parts - self.centre)).square_().sum(dim=1) * is_complete
+        return (nu + is_complete.sum(dim=0) * self.blocks.shape[1]) / (nu + lengths.sum(dim=0))
 
 
 def degrees_of_freedom(ranking: Ranking, covariates: Tensor | None = None) -> float:
-    """Of the largest likelihood. ``covariates`` has orthonormal rows, which are projected out."""
-    grades, n = ranking.grades, ranking.grades.shape[1]
+    """The maximum-likelihood estimate. The orthonormal ``covariates`` are projected out."""
+    doubled_ranks, n = ranking.doubled_ranks, ranking.doubled_ranks.shape[1]
     step = max(1, math.ceil(LARGEST_TIE * n))
     is_tied = ranking.ordered[:, step:] == ranking.ordered[:, :-step]
-    usable = grades[~(is_tied & ranking.ordered[:, step:].isfinite()).any(dim=1)]
+    usable = doubled_ranks[~(is_tied & ranking.ordered[:, step:].isfinite()).any(dim=1)]
     width = min(_width(usable), TRIAL_WIDTH)
     if width < 2:
         return math.inf
-    rows = _evenly(_typicality(usable, 0).argsort(), max(2000, n // 10))
-    columns = _evenly(_typicality(usable, 1).argsort(), max(TRIAL_ENTRIES // len(rows), 2 * width))
-    blocks = _blocks(torch.arange(len(columns), device=grades.device), width)
-    usable, heights, weights = usable[columns], [], None
-    for inverse in LADDER:
+    rows = _evenly(_order_free_key(usable, 0).argsort(), max(2000, n // 10))
+    columns = _evenly(
+        _order_free_key(usable, 1).argsort(), max(TRIAL_ENTRIES // len(rows), 2 * width)
+    )
+    blocks = _blocks(torch.arange(len(columns), device=doubled_ranks.device), width)
+    usable, likelihoods, weights = usable[columns], [], None
+    for inverse in INVERSE_NU_GRID:
         nu = 1 / inverse if inverse else math.inf
-        table = quantiles(n, nu, grades.device)
+        table = quantiles(n, nu, doubled_ranks.device)
         scores = table[usable[:, rows]]
         own = scores if covariates is None else without(table[usable], covariates)[:, rows]
-        height, weights = _likelihood(scores, own, blocks, nu, weights)
-        heights.append(height)
-        if len(heights) > 1 and not height > heights[-2]:
+        likelihood, weights = _likelihood(scores, own, blocks, nu, weights)
+        likelihoods.append(likelihood)
+        if len(likelihoods) > 1 and not likelihood > likelihoods[-2]:
             break
-    if len(heights) == 2 or heights[-1] >= heights[-2]:
-        return math.inf if len(heights) == 2 else 1 / LADDER[-1]
-    bend, slope, _ = np.polyfit(LADDER[len(heights) - 3 : len(heights)], heights[-3:], 2)
-    return round(float(-2 * bend / slope), 2)
+    if len(likelihoods) == 2 or likelihoods[-1] >= likelihoods[-2]:
+        return math.inf if len(likelihoods) == 2 else 1 / INVERSE_NU_GRID[-1]
+    curvature, slope, _ = np.polyfit(
+        INVERSE_NU_GRID[len(likelihoods) - 3 : len(likelihoods)], likelihoods[-3:], 2
+    )
+    return round(float(-2 * curvature / slope), 2)
 
 
-def fitted_metric(scores: Tensor, grades: Tensor, nu: float) -> Metric:
-    blocks = _blocks(_typicality(grades, 1).argsort(), _width(grades))
-    parts, is_whole = _in_blocks(scores, blocks)
+def fitted_metric(scores: Tensor, doubled_ranks: Tensor, nu: float) -> Metric:
+    blocks = _blocks(_order_free_key(doubled_ranks, 1).argsort(), _width(doubled_ranks))
+    parts, is_complete = _in_blocks(scores, blocks)
     weights = (nu + 1) / (nu + scores.square().nanmean(dim=0).nan_to_num())
     for _ in range(PASSES):
-        metric = Metric(blocks, *_scatter(parts, weights * is_whole))
+        metric = Metric(blocks, *_scatter(parts, weights * is_complete))
         weights = metric.weights(scores, nu)
     return metric
 
@@ -79,17 +83,17 @@ def without(scores: Tensor, covariates: Tensor) -> Tensor:
     return scores - (scores.nan_to_num() @ covariates.T) @ covariates
 
 
-def _width(grades: Tensor) -> int:
-    """With gaps, blocks are so narrow that most rows are whole in each."""
-    p, n = grades.shape
-    gaps = int((grades == 0).sum())
+def _width(doubled_ranks: Tensor) -> int:
+    """With missing values, blocks are so narrow that most rows are complete in each."""
+    p, n = doubled_ranks.shape
+    missing = int((doubled_ranks == 0).sum())
     widest = min(p, n // ROWS_PER_COLUMN, max(64, 2 * math.isqrt(n)))
-    return max(1, min(widest, p * n // (3 * gaps)) if gaps else widest)
+    return max(1, min(widest, p * n // (3 * missing)) if missing else widest)
 
 
-def _typicality(grades: Tensor, by: int) -> Tensor:
-    """A key for rows (0) or columns (1), so that nothing depends on the order they came in."""
-    spread = (grades - (grades.shape[1] + 1)).abs_()
+def _order_free_key(doubled_ranks: Tensor, by: int) -> Tensor:
+    """A key for rows (0) or columns (1), so that sorting by it undoes the order of the input."""
+    spread = (doubled_ranks - (doubled_ranks.shape[1] + 1)).abs_()
     of_rows = spread.sum(dim=0)
     return of_rows if by == 0 else spread.mul_(of_rows % 1021).sum(dim=1)
 
@@ -108,8 +112,8 @@ def _blocks(columns: Tensor, widest: int) -> Tensor:
 
 def _in_blocks(scores: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
     parts = scores[blocks]
-    is_whole = ~parts.sum(dim=1).isnan()
-    return parts.nan_to_num_(), is_whole
+    is_complete = ~parts.sum(dim=1).isnan()
+    return parts.nan_to_num_(), is_complete
 
 
 def _scatter(parts: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,17 +131,19 @@ def _scatter(parts: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def _likelihood(
     marginal: Tensor, scores: Tensor, blocks: Tensor, nu: float, weights: Tensor | None
 ) -> tuple[float, Tensor | None]:
-    """The blocks' joint densities over the marginal ones, and weights to start the next from."""
-    (parts, is_whole), width = _in_blocks(scores, blocks), blocks.shape[1]
+    """The copula's log-likelihood, and the row weights, which start the next evaluation."""
+    (parts, is_complete), width = _in_blocks(scores, blocks), blocks.shape[1]
     for _ in range(1 if math.isinf(nu) else 2):
         centre, whitening = _scatter(
-            parts, is_whole * (parts.new_ones(1) if weights is None else weights)
+            parts, is_complete * (parts.new_ones(1) if weights is None else weights)
         )
         lengths = (whitening @ (parts - centre)).square_().sum(dim=1)
         weights = None if math.isinf(nu) else (nu + width) / (nu + lengths)
     volume = whitening.diagonal(dim1=1, dim2=2).log().sum(dim=1, keepdim=True)
     singly = _log_density(marginal[blocks].square_().nan_to_num_(), 1, nu).sum(dim=1)
-    return float(((_log_density(lengths, width, nu) + volume - singly) * is_whole).sum()), weights
+    return float(
+        ((_log_density(lengths, width, nu) + volume - singly) * is_complete).sum()
+    ), weights
 
 
 def _log_density(squared_length: Tensor, dimensions: int, nu: float) -> Tensor:

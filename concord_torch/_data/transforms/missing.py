@@ -26,15 +26,15 @@ def completed(table: Table) -> Table:
     memory.check_available(
         80 * values.numel(), values.device, "imputing", "Drop incomplete rows instead."
     )
-    check_cells(table, allow_gaps=True)
+    check_cells(table, True)
     with torch.no_grad():
-        guesses = [_guess(one) for one in values.reshape(-1, *values.shape[-2:])]
+        imputed = [_imputed(one) for one in values.reshape(-1, *values.shape[-2:])]
     return Table(
-        torch.where(values.isnan(), torch.stack(guesses).view_as(values), values), table.names
+        torch.where(values.isnan(), torch.stack(imputed).view_as(values), values), table.names
     )
 
 
-def _guess(values: Tensor) -> Tensor:
+def _imputed(values: Tensor) -> Tensor:
     is_missing = values.isnan()
     # From an observed value, so that a constant column is filled with exactly its constant.
     origin = values.masked_fill(is_missing, -math.inf).amax(dim=0).to(widest_dtype(values.device))
@@ -46,11 +46,11 @@ def _guess(values: Tensor) -> Tensor:
 
 
 def _low_rank(standardised: Tensor) -> Tensor:
-    """With the lam that best predicts some entries held out. At worst that is all zeros."""
-    chance = torch.rand(
+    """Uses the lam that best predicts some held-out entries. At worst the result is zero."""
+    uniform = torch.rand(
         standardised.shape, generator=torch.Generator().manual_seed(0), device="cpu"
     )
-    is_held = (chance < HELD_OUT_SHARE).to(standardised.device) & ~standardised.isnan()
+    is_held = (uniform < HELD_OUT_SHARE).to(standardised.device) & ~standardised.isnan()
     trial = Imputer(
         DenseObserved(standardised.masked_fill(is_held, math.nan)), TOLERANCE, MAX_ITER, MAX_RANK
     )

@@ -1,6 +1,6 @@
 """Ranks within each column, and the scores of a distribution at those ranks.
 
-A rank r of n is held as the grade 2r, so that mean ranks are whole, and grade 0 marks a gap.
+Ranks are held doubled, so that the mean ranks of ties are integers. 0 marks a missing value.
 """
 
 from __future__ import annotations
@@ -22,40 +22,44 @@ KNOTS = np.linspace(-6.5, 0, 600)  # normal scores, between which Student's are 
 class Ranking(NamedTuple):
     """Tensors have a row for each variable."""
 
-    ordered: Tensor  # the values, rising, with infinity for the gaps
-    grades: Tensor
+    ordered: Tensor  # the values, sorted, with infinity for the missing ones
+    doubled_ranks: Tensor
 
     @classmethod
     def of(cls, columns: Tensor) -> Ranking:
-        has_gaps = bool(columns.sum().isnan())
-        values = (columns.nan_to_num(math.inf) if has_gaps else columns).contiguous()
+        has_missing = bool(columns.sum().isnan())
+        values = (columns.nan_to_num(math.inf) if has_missing else columns).contiguous()
         order = _argsort(values)
         ordered = values.gather(1, order)
         rising = torch.arange(2, 2 * values.shape[1] + 1, 2, device=values.device).expand_as(order)
-        if has_gaps or (ordered[:, 1:] == ordered[:, :-1]).any():
-            rising = grades_among(ordered, ordered, _runs(ordered))
+        if has_missing or (ordered[:, 1:] == ordered[:, :-1]).any():
+            rising = doubled_ranks_among(ordered, ordered, _runs(ordered))
         return cls(ordered, torch.empty_like(order).scatter_(1, order, rising))
 
+    def runs(self) -> tuple[Tensor, Tensor]:
+        """For each entry of ``ordered``, how many values are below it, and how many up to it."""
+        return _runs(self.ordered)
+
     def tie_sizes(self) -> Tensor:
-        """For each place in ``ordered``, how many values equal it. A gap stands alone."""
-        below, up_to = _runs(self.ordered)
+        """For each index in ``ordered``, how many values equal it. It is 1 for a missing value."""
+        below, up_to = self.runs()
         return (up_to - below).masked_fill_(self.ordered == math.inf, 1)
 
 
-def grades_among(
-    ordered: Tensor, values: Tensor, places: tuple[Tensor, Tensor] | None = None
+def doubled_ranks_among(
+    ordered: Tensor, values: Tensor, runs: tuple[Tensor, Tensor] | None = None
 ) -> Tensor:
-    """A new value is graded halfway between its neighbours. Columns with gaps are stretched."""
-    below, up_to = places or (torch.searchsorted(ordered, values, right=r) for r in (False, True))
+    """A new value ranks halfway between its neighbours. Incomplete columns are stretched to n."""
+    below, up_to = runs or (torch.searchsorted(ordered, values, right=r) for r in (False, True))
     n, count = ordered.shape[1], (ordered < math.inf).sum(dim=1, keepdim=True)
-    grades = below + up_to + 1
+    doubled_ranks = below + up_to + 1
     if (count < n).any():
-        grades = (grades * (n + 1) + (count + 1) // 2) // (count + 1)
-    return grades.masked_fill_(~(values < math.inf), 0)
+        doubled_ranks = (doubled_ranks * (n + 1) + (count + 1) // 2) // (count + 1)
+    return doubled_ranks.masked_fill_(~(values < math.inf), 0)
 
 
 def quantiles(n: int, nu: float, device: torch.device) -> Tensor:
-    """Student's quantile, or the normal's for an infinite ``nu``, at each grade of n rows."""
+    """Student's quantile, or the normal's for an infinite ``nu``, at each doubled rank."""
     lower = special.ndtri(np.arange(1, n + 2) / (2 * n + 2))
     if nu < math.inf:
         lower = np.sinh(np.interp(lower, KNOTS, _student_knots(nu)))
@@ -69,12 +73,12 @@ def _student_knots(nu: float) -> np.ndarray:
 
 
 def _runs(ordered: Tensor) -> tuple[Tensor, Tensor]:
-    """Where the run of equal values around each place starts, and where it has ended."""
+    """Where the run of equal values around each index starts, and where it has ended."""
     n = ordered.shape[1]
-    place = torch.arange(n, device=ordered.device)
+    index = torch.arange(n, device=ordered.device)
     changes = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 1), value=True)
-    starts = (place * changes[:, :-1]).cummax(1).values
-    return starts, n - (place * changes[:, 1:].flip(1)).cummax(1).values.flip(1)
+    starts = (index * changes[:, :-1]).cummax(1).values
+    return starts, n - (index * changes[:, 1:].flip(1)).cummax(1).values.flip(1)
 
 
 def _argsort(values: Tensor) -> Tensor:
