@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import scipy.linalg
@@ -211,7 +211,7 @@ class Concord(EmpiricalCovariance):
         if self.graph_.transform is None:
             return X
         rows = as_table(validate_data(self, X, dtype=np.float64, reset=False), "X").values
-        scores = Scores._make(self._scores) if self._scores else None
+        scores = Scores(*cast(Any, self._scores)) if self._scores else None
         values = applied(scores, rows, self.graph_.names).numpy()
         if not hasattr(self, "feature_names_in_"):
             return values

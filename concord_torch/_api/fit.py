@@ -96,7 +96,8 @@ def fit(
         loss: `"concord"`, `"gaussian"` (the graphical lasso), `"symlasso"` or `"space"`.
         missing: `"error"` refuses NaN, and `"impute"` fills it in.
         transform: `"rank"` handles skew and outlying values, `"robust"` also heavy tails that
-            affect whole rows, and `"clr"` is for counts and shares of a whole.
+            affect whole rows. `"ordinal"` is for items and binary columns, also beside continuous
+            ones, and `"clr"` for shares of a whole.
         group: A `torch.distributed` process group whose ranks share the work.
         rows: In a group, `"replicated"` if all ranks pass the same `X`, or `"sharded"` if each
             passes its own rows.

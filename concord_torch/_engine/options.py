@@ -119,7 +119,7 @@ class Options:
     @property
     def is_rank_based(self) -> bool:
         """Whether the transform replaces the values by functions of their ranks."""
-        return self.transform in ("rank", "robust")
+        return self.transform in ("rank", "robust", "ordinal")
 
     @property
     def method(self) -> Method:

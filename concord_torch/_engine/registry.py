@@ -59,4 +59,4 @@ SOLVERS: Registry[Solver] = Registry(
     newton=".solvers.newton:Newton",
 )
 STEPS = ("constant", "previous", "bb")
-TRANSFORMS = ("rank", "robust", "clr")
+TRANSFORMS = ("rank", "robust", "ordinal", "clr")

@@ -36,6 +36,7 @@ UNITS = {
     None: "the data's own units",
     "rank": "normal scores of the ranks",
     "robust": "t scores of the ranks, with each row rescaled",
+    "ordinal": "the standard normal variables behind the levels",
     "clr": "centred log-ratios",
 }
 

@@ -15,9 +15,9 @@ BYTES_PER_CELL = 64
 
 
 def transformed(table: Table, transform: str | None, missing: str) -> Table:
-    """Gaps are filled last, so that filled cells take no part in the ranks."""
-    has_gaps = missing == "impute" and bool(table.values.isnan().any())
-    if transform is None and not has_gaps:
+    """Missing values are filled last, so that they take no part in the ranks."""
+    has_missing = missing == "impute" and bool(table.values.isnan().any())
+    if transform is None and not has_missing:
         return table
     values = table.values.to(table.dtype)
     with full_precision(values.device):
@@ -26,10 +26,10 @@ def transformed(table: Table, transform: str | None, missing: str) -> Table:
             memory.check_available(
                 BYTES_PER_CELL * values.numel(), values.device, "the transform", advice
             )
-            check_cells(table, allow_gaps=has_gaps)
+            check_cells(table, has_missing)
             problems = values.reshape(-1, *values.shape[-2:])
             done = [learn(transform, rows, table.names).rows for rows in problems]
             values = torch.stack(done).view_as(values).to(table.dtype)
-        if has_gaps:
+        if has_missing and values.isnan().any():
             values = completed(Table(values, table.names)).values
     return Table(values, table.names, raw=table.values)
