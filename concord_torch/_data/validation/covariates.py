@@ -1,16 +1,21 @@
-"""Reads covariates: numbers and categories, given as values or as names of columns of X."""
+"""Reads what is known of each row: covariates and clusters, as values or as names of columns."""
 
 from __future__ import annotations
 
+import contextlib
+import datetime
+import decimal
+import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._base.runtime.diagnostics import Name
+from ..._base.runtime.spelling import option
 from ..._results.data_table import DataTable
 from .arrays import Table, as_table
 from .frames import eager, is_anndata, is_frame, is_pandas
@@ -18,8 +23,16 @@ from .frames import eager, is_anndata, is_frame, is_pandas
 Columns = dict[Name, Any]
 
 
+class Annotated(NamedTuple):
+    X: Any  # without the columns that were named as covariates or clusters
+    covariates: Columns
+    clusters: Any  # a label for each row, or None
+    others: Columns  # what else X tells of its rows
+    row_labels: list[str] | None = None
+
+
 def names_in(covariates: object, names: Sequence[object] | None) -> list[Any] | None:
-    """The covariates as names of columns, if that is what they are."""
+    """The covariates as names of columns, or None if they are values."""
     wanted = [covariates] if isinstance(covariates, str) else covariates
     if not isinstance(wanted, list | tuple) or not all(isinstance(one, str) for one in wanted):
         return None
@@ -31,26 +44,51 @@ def names_in(covariates: object, names: Sequence[object] | None) -> list[Any] | 
     return None if unknown else list(dict.fromkeys(wanted))
 
 
-def split(X: Any, covariates: Any) -> tuple[Any, Columns]:
-    """X without the columns that are named as covariates, and each covariate's values."""
-    if covariates is None:
-        return X, {}
+def split(X: Any, covariates: Any, clusters: Any = None) -> Annotated:
+    """``clusters=None`` takes those that a ``DataTable`` names, and False takes none."""
+    if clusters is None and isinstance(X, DataTable):
+        clusters = X.clusters
+    clusters = None if clusters is False else clusters
+    annotations: Any = X.annotations if isinstance(X, DataTable) else X.obs if is_anndata(X) else {}
+    labels = _row_labels(X)
+    others = {name: annotations[name] for name in annotations}
+    if labels is not None and len(set(labels)) < len(labels):
+        others["the rows' labels"] = labels
+    if covariates is None and clusters is None:
+        return Annotated(X, {}, None, others, labels)
     if is_frame(X) and not (is_pandas(X) or is_anndata(X)):
         X = eager(X)
-    others: Any = X.annotations if isinstance(X, DataTable) else X.obs if is_anndata(X) else {}
-    has_names = isinstance(X, DataTable) or is_anndata(X)
-    table = as_table(X, "X") if has_names else None
+    table = as_table(X, "X") if isinstance(X, DataTable) or is_anndata(X) else None
     names = list(getattr(X, "columns", ()) if table is None else table.names or ())
-    if (wanted := names_in(covariates, [*names, *others])) is None:
-        return table or X, _columns_of(_in_the_order_of(X, covariates))
+
+    def column(name: Name) -> Any:
+        if name not in names:
+            return annotations[name]
+        return X[name] if table is None else table.values[:, names.index(name)]
+
+    wanted = [] if covariates is None else names_in(covariates, [*names, *annotations])
+    if wanted is None:
+        wanted, given = [], _columns_of(covariates, labels, "covariates")
+    else:
+        given = {name: column(name) for name in wanted}
+    if isinstance(clusters, str | int):
+        if isinstance(clusters, bool) or clusters not in (*names, *annotations):
+            raise ValueError(
+                f"{option('clusters', clusters)} is not a column of X; pass the name of one, or a "
+                "label for each row"
+            )
+        wanted, clusters = [*wanted, clusters], column(clusters)
+    elif clusters is not None:
+        clusters = _only_column(_columns_of(clusters, labels, "clusters"))
     kept = [k for k, name in enumerate(names) if name not in wanted]
-    if table is not None:
-        own = {name: table.values[:, names.index(name)] for name in wanted if name in names}
-        rest = Table(table.values[:, kept], [names[k] for k in kept]) if own else table
-        return rest, {name: own[name] if name in own else others[name] for name in wanted}
-    if not wanted:
-        return X, {}
-    return X.iloc[:, kept] if is_pandas(X) else X.drop(wanted), {name: X[name] for name in wanted}
+    if len(kept) == len(names):
+        rest = table or X
+    elif table is not None:
+        rest = Table(table.values[:, kept], [names[k] for k in kept])
+    else:
+        rest = X.iloc[:, kept] if is_pandas(X) else X.drop(list(dict.fromkeys(wanted)))
+    others = {name: values for name, values in others.items() if name not in given}
+    return Annotated(rest, given, clusters, others, labels)
 
 
 def design_of(columns: Columns, n: int) -> Tensor:
@@ -58,25 +96,23 @@ def design_of(columns: Columns, n: int) -> Tensor:
     return torch.from_numpy(np.concatenate([_rows(k, column, n) for k, column in columns.items()]))
 
 
-def _in_the_order_of(X: Any, covariates: Any) -> Any:
-    """Rows that are labelled on both sides are matched by their labels."""
-    if isinstance(covariates, DataTable) or is_pandas(covariates):
-        wanted, own = _row_labels(X), _row_labels(covariates)
-        if wanted is None or own is None or wanted == own:
-            return covariates
-        places = {label: place for place, label in enumerate(own)}
-        if len(places) == len(own) and all(label in places for label in wanted):
-            order = [places[label] for label in wanted]
-            if is_pandas(covariates):
-                return covariates.iloc[order]
-            return {name: [v[k] for k in order] for name, v in _columns_of(covariates).items()}
-        if not any(one == list(map(str, range(len(one)))) for one in (wanted, own)):
-            absent = next((label for label in wanted if label not in places), None)
-            fault = "repeat a row's label" if absent is None else f"have no row {absent!r}"
-            raise ValueError(
-                f"the covariates {fault}; label their rows as the data's, or not at all"
-            )
-    return covariates
+def cluster_codes(clusters: Any, n: int) -> Tensor:
+    """On the CPU, counted from 0 in the order of the labels, so the rows' order does not matter."""
+    values = _values("clusters", clusters, n)
+    if not all(isinstance(one, numbers.Real) for one in values):
+        values = [str(one) for one in values]
+    codes = {label: code for code, label in enumerate(sorted(set(values)))}
+    return torch.tensor([codes[one] for one in values], device="cpu")
+
+
+def repeating_labels(columns: Columns, n: int) -> dict[Name, Tensor]:
+    """The codes of those columns that are complete, and whose labels repeat."""
+    found = {}
+    for name, column in columns.items():
+        with contextlib.suppress(ValueError, TypeError):
+            if 2 * int((codes := cluster_codes(column, n)).max()) < n:
+                found[name] = codes
+    return found
 
 
 def _row_labels(source: Any) -> list[str] | None:
@@ -86,44 +122,98 @@ def _row_labels(source: Any) -> list[str] | None:
     return None if labels is None else [str(label) for label in labels]
 
 
-def _columns_of(covariates: Any) -> Columns:
-    if isinstance(covariates, Mapping):
-        return dict(covariates)
-    if isinstance(covariates, DataTable):
-        return dict(zip(covariates.names, covariates.values.T.tolist())) | covariates.annotations
-    if is_frame(covariates):
-        frame = covariates if is_pandas(covariates) else eager(covariates)
-        return {name: frame[name] for name in frame.columns}
-    if isinstance(covariates, list | tuple):
-        covariates = np.array(covariates, dtype=object)
-    if getattr(covariates, "ndim", 1) == 2:
-        return {k: covariates[:, k] for k in range(covariates.shape[1])}
-    return {getattr(covariates, "name", None) or 0: covariates}
+def _columns_of(source: Any, labels: list[str] | None, what: str) -> Columns:
+    """Each column's values, in the order of the data's rows."""
+    if isinstance(source, Mapping):
+        return {name: _aligned(one, one, labels, what) for name, one in source.items()}
+    if isinstance(source, DataTable):
+        columns: Columns = dict(zip(source.names, source.values.T.tolist())) | source.annotations
+    elif is_frame(source):
+        frame = source if is_pandas(source) else eager(source)
+        columns = {name: frame[name] for name in frame.columns}
+    elif isinstance(source, list | tuple):
+        if source and all(is_pandas(one) for one in source):
+            return _columns_of(dict(enumerate(source)), labels, what)
+        return _columns_of(np.array(source, dtype=object), labels, what)
+    elif getattr(source, "ndim", 1) == 2:
+        columns = {k: source[:, k] for k in range(source.shape[1])}
+    else:
+        columns = {getattr(source, "name", None) or 0: source}
+    return {name: _aligned(one, source, labels, what) for name, one in columns.items()}
+
+
+def _only_column(columns: Columns) -> Any:
+    if len(columns) != 1:
+        raise ValueError(
+            f"clusters has {len(columns)} columns, and takes one label for each row. Where groups "
+            "are nested, pass the largest, such as the site and not the subject."
+        )
+    return next(iter(columns.values()))
+
+
+def _aligned(column: Any, source: Any, wanted: list[str] | None, what: str) -> Any:
+    """Rows that have labels in both the data and the column's source are matched by them."""
+    own = _row_labels(source)
+    if wanted is None or own is None or wanted == own:
+        return column
+    indices = {label: index for index, label in enumerate(own)}
+    if len(indices) == len(own) and all(label in indices for label in wanted):
+        order = [indices[label] for label in wanted]
+        return column.iloc[order] if is_pandas(column) else [column[k] for k in order]
+    if any(one == list(map(str, range(len(one)))) for one in (wanted, own)):
+        return column  # pandas' default index is no label
+    absent = next((label for label in wanted if label not in indices), None)
+    fault = "repeat a row's label" if absent is None else f"have no row {absent!r}"
+    raise ValueError(f"the {what} {fault}; label their rows as the data's, or not at all")
+
+
+def _values(what: str, column: Any, n: int) -> list[Any]:
+    """Plain values, with dates, durations and decimals as numbers, whatever held them."""
+    if isinstance(column, Tensor):
+        column = column.detach().cpu()
+        column = (column.double() if column.is_floating_point() else column).numpy()
+    if hasattr(column, "isna"):
+        is_missing, column = np.asarray(column.isna()), np.array(column, dtype=object)
+        column[is_missing] = None
+    is_list = isinstance(column, list | tuple)
+    cells = np.array(column, dtype=object) if is_list else np.asanyarray(column)
+    if cells.shape != (n,):
+        raise ValueError(f"{what} has shape {cells.shape}, and X has {n} rows; give each a value")
+    values = list(cells) if cells.dtype.kind in "mM" else cells.tolist()
+    values = [one if type(one) in (str, int, float) else _plain(one) for one in values]
+    for row, value in enumerate(values):
+        if value is None or (isinstance(value, float) and not math.isfinite(value)):
+            raise ValueError(
+                f"{what} is missing or infinite in row {row}; drop that row, or fill it"
+            )
+    return values
+
+
+def _plain(value: Any) -> Any:
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return None
+    if hasattr(value, "to_timestamp"):  # a period
+        value = value.to_timestamp()
+    if isinstance(value, datetime.datetime):
+        return (value if value.tzinfo else value.replace(tzinfo=datetime.timezone.utc)).timestamp()
+    if isinstance(value, datetime.date | np.datetime64):
+        value = np.datetime64(value) - np.datetime64(0, "s")
+    if isinstance(value, datetime.time):
+        return 3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, np.timedelta64):
+        return float(value / np.timedelta64(1, "s"))
+    if isinstance(value, np.generic | Tensor):
+        return value.item()
+    return float(value) if isinstance(value, decimal.Decimal) else value
 
 
 def _rows(name: Name, column: Any, n: int) -> np.ndarray:
-    is_category = str(getattr(column, "dtype", "")).lower().startswith(("categ", "enum"))
-    if isinstance(column, Tensor):
-        column = column.detach().cpu().double()
-    if hasattr(column, "isna"):
-        gaps, column = np.asarray(column.isna()), np.array(column, dtype=object)
-        column[gaps] = None
-    cells = np.array(column, dtype=object) if isinstance(column, list) else np.asanyarray(column)
-    if cells.shape != (n,):
-        raise ValueError(
-            f"covariate {name!r} has shape {cells.shape}, and X has {n} rows; give each row a value"
-        )
-    if cells.dtype.kind in "mM":
-        cells = (cells - cells[0]) / np.timedelta64(1, "s")
-    values = cells.tolist()
-    values = [one.timestamp() if hasattr(one, "timestamp") else one for one in values]
-    are_numbers = [isinstance(one, numbers.Real) for one in values]
-    for row, (value, is_number) in enumerate(zip(values, are_numbers)):
-        if value is None or (is_number and not np.isfinite(value)):
-            raise ValueError(
-                f"covariate {name!r} is missing or infinite in row {row}; drop that row, or fill it"
-            )
-    if all(are_numbers) and not is_category:
+    dtype = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
+    values = _values(f"covariate {name!r}", column, n)
+    is_category = dtype.startswith(("categ", "enum", "dictionary"))
+    if not is_category and all(isinstance(one, numbers.Real) for one in values):
         return np.array([values], dtype=np.float64)
     labels, group = np.unique([str(one) for one in values], return_inverse=True)
     if len(labels) > n - 3:

@@ -40,4 +40,5 @@ Pairs: TypeAlias = Matrix | Iterable[Sequence[Name]]
 Start: TypeAlias = Network | Matrix | Sequence[Network]
 Labels: TypeAlias = Iterable[Hashable] | Mapping[Name, Hashable]
 Covariates: TypeAlias = Matrix | Iterable[object] | Mapping[Name, object]
+Clusters: TypeAlias = Name | bool | Tensor | np.ndarray | Iterable[Hashable]
 Group: TypeAlias = ProcessGroup | None
