@@ -12,6 +12,7 @@ from .._data.transforms.ranks import Ranking, quantiles
 
 SKEWED = 0.98  # a covariate that correlates less with its normal scores
 CLEAR_MISFIT = 12.0  # it is about chi-squared with 5 degrees of freedom for a right model
+SKEW = 1.0  # a mean skewness from which a series is ranked before it is filtered
 LARGEST_TIE = 0.1
 EXPLAINED = 1e-12  # the share of its variance that is left of a column that covariates determine
 
@@ -49,29 +50,39 @@ def to_be_ranked(values: Tensor, design: Tensor) -> Tensor:
     """
     columns = values.T.contiguous()
     ranking = Ranking.of(columns)
-    scores = quantiles(len(values), math.inf, values.device)[ranking.grades]
-    residuals = without(scores, design)
-    fitted = (scores - residuals).nan_to_num()
-    least = _misfit(residuals, fitted)
+    scores = quantiles(len(values), math.inf, values.device)[ranking.doubled_ranks]
+    left = without(scores, design)
+    fitted = (scores - left).nan_to_num()
+    least = _misfit(left, fitted)
     is_continuous = ranking.tie_sizes().amax(dim=1) <= max(LARGEST_TIE * len(values), 1)
     chosen = ((least > CLEAR_MISFIT) & is_continuous).nonzero()[:, 0]
     raw, least, columns = columns[chosen], least[chosen], columns.clone()
     is_positive = ~(raw <= 0).any(dim=1, keepdim=True)
     for candidate in (raw, torch.where(is_positive, raw.log(), raw)) if len(chosen) else ():
-        adjusted = _residuals(candidate, design)
+        adjusted = residuals(candidate, design)
         misfit = _misfit(adjusted, fitted[chosen])
         columns[chosen[misfit < least]] = adjusted[misfit < least]
         least = torch.minimum(least, misfit)
     return columns.T
 
 
-def _residuals(columns: Tensor, design: Tensor) -> Tensor:
-    """Gaps are refilled with the fitted values until those settle."""
-    is_gap = columns.isnan()
-    filled = torch.where(is_gap, columns.nanmean(dim=1, keepdim=True), columns)
-    for _ in range(10 if is_gap.any() else 0):
-        filled = torch.where(is_gap, filled - without(filled, design), columns)
-    return without(filled, design).masked_fill(is_gap, math.nan)
+def filled(columns: Tensor, design: Tensor) -> Tensor:
+    """Missing values get their fitted values, which are refitted until they settle."""
+    is_missing = columns.isnan()
+    values = torch.where(is_missing, columns.nanmean(dim=1, keepdim=True).nan_to_num(), columns)
+    for _ in range(20 if is_missing.any() else 0):
+        values = torch.where(is_missing, values - without(values, design), columns)
+    return values
+
+
+def residuals(columns: Tensor, design: Tensor) -> Tensor:
+    """With NaN where a value is missing."""
+    return without(filled(columns, design), design).masked_fill_(columns.isnan(), math.nan)
+
+
+def skewness(columns: Tensor) -> float:
+    """The mean size of the columns' skewness."""
+    return float(_unit(columns).pow(3).sum(dim=1).abs().mean()) * columns.shape[1] ** 0.5
 
 
 def _misfit(residuals: Tensor, fitted: Tensor) -> Tensor:
@@ -83,7 +94,7 @@ def _misfit(residuals: Tensor, fitted: Tensor) -> Tensor:
 
 
 def _normal_scores(columns: Tensor) -> Tensor:
-    return quantiles(columns.shape[1], math.inf, columns.device)[Ranking.of(columns).grades]
+    return quantiles(columns.shape[1], math.inf, columns.device)[Ranking.of(columns).doubled_ranks]
 
 
 def _unit(columns: Tensor) -> Tensor:
