@@ -1,0 +1,117 @@
+"""Finds exact linear constraints among the columns, as a LayerNorm or a shared total leaves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._kernels.gram import gram
+from .correlations import Pearson
+
+EXACT = 1e-7  # an eigenvalue of the correlations below this is rounding
+NEARLY_EXACT = 0.02  # up to this one may be, such as that of half-precision input
+SEPARATION = 4.0  # the ratio between the constraints' eigenvalues and the next
+FEWEST_TIED = 6  # columns that a nearly exact constraint must dominate
+LOCAL_LEVERAGE = 0.15
+SPARE_SAMPLES = 1.2  # per variable; with fewer, sampling alone makes eigenvalues near 0
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    directions: Tensor  # (p, k) orthonormal weights of the standardised columns
+    n_local: int = 0  # the first so many tie only a few columns each, as copies do
+
+    @classmethod
+    def none(cls, like: Tensor) -> Constraints:
+        return cls(like.new_zeros(len(like), 0))
+
+    @property
+    def count(self) -> int:
+        return self.directions.shape[1]
+
+    @property
+    def spread_out(self) -> Tensor:
+        return self.directions[:, self.n_local :]
+
+    def columns(self) -> list[int]:
+        leverage = self.directions.square().sum(dim=1)
+        return (leverage > 1e-3 / len(leverage)).nonzero()[:, 0].tolist()
+
+    def adapted_to(self, matrix: Tensor) -> Constraints:
+        """For the correlations after ranking, which turns the directions a little."""
+        if not self.count:
+            return self
+        ridge = torch.where(matrix.diagonal() > 0, 1e-3, 1).to(matrix).diag()
+        factor, failure = torch.linalg.cholesky_ex(matrix + ridge)
+        directions = self.directions * (matrix.diagonal() > 0)[:, None]
+        for _ in range(0 if failure else 2):  # inverse iteration
+            directions = torch.linalg.qr(torch.cholesky_solve(directions, factor)).Q
+        return replace(self, directions=directions)
+
+
+def can_be_found(p: int, dof: int) -> bool:
+    return p > 1 and dof > SPARE_SAMPLES * p + 2
+
+
+def find(matrix: Tensor) -> Constraints:
+    """From the correlations before ranking, which would hide them, and after the covariates."""
+    is_varying = matrix.diagonal() > 0
+    shifted = matrix + torch.where(is_varying, -NEARLY_EXACT, 1).to(matrix).diag()
+    if not torch.linalg.cholesky_ex(shifted).info:
+        return Constraints.none(matrix)
+    values, vectors = torch.linalg.eigh(matrix + (~is_varying).diag())
+    rounding = max(EXACT, 10 * len(matrix) ** 0.5 * torch.finfo(matrix.dtype).eps)
+    count, values = int((values < rounding).sum()), values.clamp(min=rounding)
+    is_apart = (values[1:] > SEPARATION * values[:-1]) & (values[:-1] < NEARLY_EXACT)
+    for end in (is_apart.nonzero()[:, 0] + 1).tolist():
+        if end > count and _ties_many(values[count:], vectors[:, count:], end - count, is_varying):
+            count = end
+    return _with_local_first(vectors[:, :count], int(is_varying.sum()))
+
+
+def _ties_many(values: Tensor, vectors: Tensor, count: int, is_varying: Tensor) -> bool:
+    """Whether the first directions give many columns most of their precision.
+
+    A hub or a near-copy also has a small eigenvalue, but it dominates only one or two columns.
+    """
+    parts = vectors.square() / values
+    tied = float((parts[:, :count].sum(dim=1) / parts.sum(dim=1).clamp(min=1e-30)).sum())
+    p = int(is_varying.sum())
+    return tied >= FEWEST_TIED * count or (tied >= 0.9 * p and tied >= 3.5 * count)
+
+
+def _with_local_first(directions: Tensor, p: int) -> Constraints:
+    is_heavy = directions.square().sum(dim=1) > LOCAL_LEVERAGE
+    if is_heavy.sum() == p:
+        return Constraints(directions, directions.shape[1] * (p <= 2 * directions.shape[1]))
+    shares, rotation = torch.linalg.eigh(directions[is_heavy].T @ directions[is_heavy])
+    return Constraints(directions @ rotation.flip(1), int((shares > 1 - 1e-6).sum()))
+
+
+def released(correlations: Pearson, constraints: Constraints) -> Pearson:
+    """With average variance put back along the constraints, for conditioning on neighbours.
+
+    Without it every pair keeps a small negative correlation. Local constraints stay: they are
+    true edges.
+    """
+    directions, rows = constraints.spread_out, correlations.rows
+    if not directions.shape[1] or correlations.matrix is None:
+        return correlations
+    matrix = torch.addmm(correlations.matrix, directions, directions.T)
+    scale = torch.where(correlations.is_varying, matrix.diagonal().rsqrt(), 0)
+    if rows is not None and correlations.design is not None:
+        rows = (rows + directions @ _orthogonal_noise(correlations, directions)) * scale[:, None]
+    return replace(correlations, rows=rows, matrix=matrix * scale * scale[:, None])
+
+
+def _orthogonal_noise(correlations: Pearson, directions: Tensor) -> Tensor:
+    """Orthonormal rows that the data do not correlate with, so the seed changes no estimate."""
+    assert correlations.rows is not None and correlations.design is not None
+    taken = torch.cat([correlations.rows, correlations.design])
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(directions.shape[1], taken.shape[1], generator=generator, device="cpu")
+    noise = noise.to(taken)
+    noise -= noise @ taken.T @ torch.linalg.pinv(gram(taken.T), 1e-12, hermitian=True) @ taken
+    return torch.linalg.qr(noise.T).Q.T
