@@ -2,138 +2,86 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern, Symmetric
-from .._engine.fitting.dataset import Dataset
-from .._engine.fitting.fitter import Fitter
-from .._engine.options import Options
-from .._engine.problem.forms import CovarianceForm, DataForm, Form
-from .._results.estimate import Estimate
-from .._selection.search import LamSearch
-from .conditioning import AllOthers, Neighbourhoods
-from .evidence import Evidence
-from .neighbours import NeighbourSearch
-from .rows import Prepared
-from .significance import Tester, Tests, needed_size, q_values
+from .._base.sparse import Pattern
+from .distributions import needed_size, q_values
+from .model import Adjusted, Model, all_others, check_factors, given_all_others
+from .neighbours import Candidates, NeighbourSearch, screen
+from .options import InferenceOptions
+from .sample import Sample
+from .significance import Tester, Tests, screen_floor
 
-ROWS_PER_VARIABLE = 10  # from here, conditioning on all others costs little power
-LARGEST_INFLATION = 1e5  # of a variance, by the others; beyond it some columns are nearly redundant
-TOLERANCE = 2e-3  # only the fit's edges are used
-MARGIN = 0.85  # the screen is not the test, so it lets through what comes this near
+Report = Callable[[float, str], None]
 
 
 class Discovery(NamedTuple):
+    model: Model
     tester: Tester
-    pairs: Pattern  # those that were tested exactly
+    edges: Pattern
     tests: Tests
     q_value: Tensor
-    variance: Tensor  # of each variable, given the others
-    residuals: Tensor | None
 
 
-@dataclass(frozen=True, eq=False)
-class Question:
-    prepared: Prepared
-    fdr: float
-    free: Pattern | None
-    forbidden: Pattern | None
-    progress: bool | None
-
-    def total(self) -> int:
-        """The number of pairs that could be edges."""
-        is_live = self.prepared.evidence.is_live()
-        live, ruled_out = int(is_live.sum()), 0
-        if self.forbidden is not None:
-            ruled_out = int((is_live[self.forbidden.first] & is_live[self.forbidden.second]).sum())
-        return max(live * (live - 1) // 2 - ruled_out, 1)
-
-    def tester(self, conditioning: AllOthers | Neighbourhoods, variance: Tensor) -> Tester:
-        prepared = self.prepared
-        blur = prepared.rank_noise / variance.clamp(min=1e-12)
-        return Tester(conditioning, prepared.least_p, blur, prepared.least_spread, prepared.parts)
-
-
-def discover(question: Question, report: Callable[[float, str], None]) -> Discovery:
-    return _given_all_others(question) or _given_neighbours(question, report)
-
-
-def _given_all_others(question: Question) -> Discovery | None:
-    evidence = question.prepared.evidence
-    p, is_live = len(evidence.matrix), evidence.is_live()
-    if question.prepared.parts or evidence.dof < ROWS_PER_VARIABLE * p - 1:
-        return None
-    if evidence.observed is not None:
-        whole = question.prepared.whole_rows()
-        if whole is None or whole.dof < ROWS_PER_VARIABLE * p or (whole.is_live() != is_live).any():
-            return None
-        evidence = whole
-    factor, failure = torch.linalg.cholesky_ex(evidence.matrix + (~is_live).diag())
-    if failure or (precision := torch.cholesky_inverse(factor)).max() > LARGEST_INFLATION:
-        return None
-    conditioning, residuals = AllOthers.of(evidence, precision)
-    floor = needed_size(question.fdr, conditioning.dof)
-    pairs = Pattern(p, *(conditioning.estimates.abs() >= floor).triu_(1).nonzero().T.contiguous())
-    if question.forbidden is not None:
-        pairs = pairs.select(~question.forbidden.contains(pairs))
-    variance = 1 / precision.diagonal()
-    tester = question.tester(conditioning, variance)
+def discover(
+    sample: Sample, candidates: Candidates, options: InferenceOptions, report: Report
+) -> Discovery:
+    check_factors(sample, options.factors)
+    estimates = all_others(sample, bool(options.factors))
+    if estimates is None:
+        model, pairs = _given_neighbours(sample, candidates, options, report)
+    else:
+        model = given_all_others(sample, estimates, options.factors)
+        pairs = _large_enough(model, candidates, options)
+    tester = model.tester(options.min_size)
     tests = tester.test(pairs.first, pairs.second)
-    q_value = q_values(tests.p_value, question.total())
-    return Discovery(tester, pairs, tests, q_value, variance, residuals)
+    q_value = q_values(tests.p_value, candidates.total)
+    is_edge = q_value <= options.fdr
+    return Discovery(model, tester, pairs.select(is_edge), tests.select(is_edge), q_value[is_edge])
 
 
-def _given_neighbours(question: Question, report: Callable[[float, str], None]) -> Discovery:
-    evidence, total, parts = question.prepared.evidence, question.total(), question.prepared.parts
-    # Given nearly all the other parts of a whole, two parts determine each other.
-    most = min((evidence.dof - 2) // 4, (parts - 2) // 3 if parts else evidence.dof)
-    search = NeighbourSearch(evidence, max(most, 0), total, question.free, question.forbidden)
-    strengths = _first_graph(question)
-    report(0.5, "adding neighbours")
-    strengths = search.grown(strengths)
+def _large_enough(model: Model, candidates: Candidates, options: InferenceOptions) -> Pattern:
+    """The pairs whose p-value could be below the false-discovery rate."""
+    measures = model.conditioning.measures  # type: ignore[union-attr]
+    floor = needed_size(min(2 * options.fdr, 1), float(measures.dof.max()))
+    if options.fdr < 0.5:
+        floor = max(floor, options.min_size)
+    is_large = (measures.estimate.abs() >= max(floor, math.ulp(0))).triu_(1)
+    pairs = Pattern(len(is_large), *is_large.nonzero().T.contiguous())
+    return pairs.select(candidates.allowed(pairs))
+
+
+def _given_neighbours(
+    sample: Sample, candidates: Candidates, options: InferenceOptions, report: Report
+) -> tuple[Model, Pattern]:
+    """The model, and the pairs that pass with a lower bound of their variance."""
+    adjusted, fdr = Adjusted.of(sample, options.factors), options.fdr
+    search = NeighbourSearch(adjusted.for_search(), candidates, options.progress)
+    strengths = search.strengths()
+    report(0.6, "regressing on the neighbours")
     table = search.table(strengths)
-    residuals = search.residuals(table)
-    tester = question.tester(Neighbourhoods(evidence, table), residuals.variance)
-    pairs = strengths.pattern if question.free is None else strengths.pattern.union(question.free)
-    report(0.7, f"testing {len(pairs):,} pairs")
-    tests, covered = tester.test(pairs.first, pairs.second), 0
+    model, residuals = adjusted.given(search.pruned(table) if adjusted.is_pairwise else table)
+    tester = model.tester(options.min_size)
+    pairs = new = strengths.widened(candidates.free or strengths.pattern).pattern
+    if sample.least_p.min() > fdr or model.correlations.dof < 2:  # nothing can pass
+        return model, Pattern.empty(sample.p, pairs.device)
+    p_values, keys, covered = [], [], 0
     while True:
-        q_value = q_values(tests.p_value, total)
-        found = int((q_value <= question.fdr).sum())
+        p_values.append(tester.test(new.first, new.second, is_bound=True).p_value)
+        keys.append(new.keys)
+        passes = q_values(torch.cat(p_values), candidates.total) <= fdr
+        found = int(passes.sum())
+        report(0.8, f"{found:,} of {len(pairs):,} pairs tested so far pass")
         if found < covered:
-            rows = None if evidence.unit is None else residuals.left
-            return Discovery(tester, pairs, tests, q_value, residuals.variance, rows)
+            return model, pairs.select(passes[torch.cat(keys).argsort()])
         # The more edges there are, the weaker they may be. Look as far as somewhat more need.
-        report(0.85, f"{found:,} edges; screening the other pairs")
         covered = found * 3 // 2 + 10
-        floor = MARGIN * needed_size(question.fdr * covered / total, evidence.dof - 1)
-        new = search.screen(residuals, pairs, floor).pattern
-        more, keys = tester.test(new.first, new.second), torch.cat([pairs.keys, new.keys])
-        order = keys.argsort()
-        pairs, tests = pairs.union(new), Tests(*(torch.cat(two)[order] for two in zip(tests, more)))
-
-
-def _first_graph(question: Question) -> Symmetric:
-    """CONCORD's partial correlations."""
-    evidence = question.prepared.evidence
-    free, forbid = (p if p is None else p.pairs().T for p in (question.free, question.forbidden))
-    options = Options(tol=TOLERANCE, free=free, forbid=forbid, progress=question.progress)
-    form = _form_of(evidence)
-    dataset = Dataset(form, torch.ones_like(form.variance)[None], evidence.dof + 1, None)
-    # Too many neighbours cost less than too few, until there are so many variables to pick from
-    # that those picked fit the noise.
-    gamma = min(max(form.p / (evidence.dof + 1) - 0.5, 0), 0.5)
-    best = LamSearch(Fitter(dataset, options), gamma).run().solution
-    return Estimate(
-        best.omega.without_zeros(), best.precision_diagonal, dataset.scale
-    ).correlations()
-
-
-def _form_of(evidence: Evidence) -> Form:
-    kind = DataForm if evidence.correlation is None else CovarianceForm
-    return kind(evidence.matrix[None].float(), evidence.is_live().float())
+        floor = screen_floor(fdr * covered / candidates.total, model.correlations.dof)
+        near = screen(residuals.left, residuals.right, floor, candidates).pattern
+        new = near.select(~pairs.contains(near))
+        pairs = pairs.union(new)

@@ -1,23 +1,21 @@
-"""From measured pairs to p-values, intervals and q-values."""
+"""From measured pairs to p-values and intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
-from .._base.runtime.precision import moved
-from .conditioning import AllOthers, Measures, Neighbourhoods
-from .evidence import Evidence
+from .conditioning import AllOthers, Neighbourhoods
+from .distributions import Z_95, beyond, needed_size, quantile_95, upper_tail
+from .variance import Measures, fisher_z
 
-Z_95 = float(special.ndtri(0.975))
-WILD_SPREAD = 3.0
-BLUR_MARGIN = 1.5  # the pull varies by about half its mean
-NEARLY_ONE = 1 - 1e-15
+WILD_INFLATION = 3.0
+RANK_NOISE_MARGIN = 1.5  # the attenuation varies by about half its mean
+SCREEN_MARGIN = 0.85  # on Fisher's scale; the screen is not the test, so it lets more through
 
 
 class Tests(NamedTuple):
@@ -25,86 +23,81 @@ class Tests(NamedTuple):
     ci_low: Tensor
     ci_high: Tensor
     p_value: Tensor
-    dof: Tensor
+
+    def select(self, which: Tensor) -> Tests:
+        return Tests(*(part[which] for part in self))
 
 
-class Tester(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Tester:
     """All that it takes to test any pair."""
 
     conditioning: AllOthers | Neighbourhoods
     least_p: Tensor  # by variable: the chance that shuffling it gives the very same column
-    blur: Tensor  # by variable: the noise of ranking, as a share of its residual variance
-    least_spread: float = 1.0
-    parts: int = 0  # of a whole, if the rows sum to a constant
+    rank_noise: Tensor  # by variable: the noise of ranking, as a share of its residual variance
+    min_size: float = 0.0
+    n_parts: int = 0  # of a whole; results stored in version 1 correct for their shared total
 
-    def test(self, first: Tensor, second: Tensor) -> Tests:
-        measures = self.conditioning.measure(first, second)
-        least_p = torch.maximum(self.least_p[first], self.least_p[second])
-        blur = (self.blur[first] + self.blur[second]) / 2
+    def test(self, first: Tensor, second: Tensor, is_bound: bool = False) -> Tests:  # noqa: PT028
+        """With ``is_bound``, the p-values are lower bounds that are quicker to compute."""
+        own = self.conditioning
+        least_p = torch.maximum(self.least_p[first], self.least_p[second]).cpu().double()
+        if isinstance(own, AllOthers):
+            measures = own.measure(first, second)
+        else:
+            measures = own.measure(first, second, is_bound)
+            if own.is_screened and not is_bound:
+                least_p = torch.maximum(least_p, _screen_p_values(own, first, second))
+        rank_noise = (self.rank_noise[first] + self.rank_noise[second]).cpu() / 2
         on_host = Measures(*(part.cpu().double() for part in measures))
-        tests = self._tests(on_host, least_p.cpu(), blur.cpu())
+        p_value = torch.maximum(self._p_values(on_host), least_p)
+        tests = on_host.estimate.clamp(-1, 1), *_interval(on_host, rank_noise), p_value
         return Tests(*(part.to(measures.estimate) for part in tests))
 
-    def _tests(self, measures: Measures, least_p: Tensor, blur: Tensor) -> Tests:
-        estimate = measures.estimate.clamp(-1, 1)
-        # Heavy tails act as fewer rows: the statistic shrinks, and its tails widen.
-        dof = measures.dof / measures.spread.clamp(min=self.least_spread)
-        size = estimate.abs().clamp(max=NEARLY_ONE)
-        centre, reach = size.atanh() * estimate.sign(), Z_95 / (dof - 1).clamp(min=0).sqrt()
-        # That noise pulls an estimate towards 0, so the interval reaches further out.
-        outward = BLUR_MARGIN * blur * estimate
-        low, high = centre - reach + outward.clamp(max=0), centre + reach + outward.clamp(min=0)
-        if self.parts:  # independent amounts, as shares of their sum, have this much correlation
-            closure = 1 / (self.parts - 1 - measures.given).clamp(min=1)
-            size = (size - closure * (estimate < 0)).clamp(min=0)
-        p_value = _two_sided(size, dof)
-        # On a few wild rows r can be near 1 by chance. The self-normalised sum of products cannot.
+    def _p_values(self, measures: Measures) -> Tensor:
+        # Heavy tails act as fewer samples: the statistic shrinks, and its tails widen.
+        dof, size = measures.dof / measures.tail_inflation, measures.estimate.abs()
+        if self.n_parts:  # independent amounts, as shares of their sum, have this much correlation
+            closure = 1 / (self.n_parts - 1 - measures.n_given).clamp(min=1)
+            size = (size - closure * (measures.estimate < 0)).clamp(min=0)
+        z, null = fisher_z(size), math.atanh(self.min_size)
+        if null:
+            p_value = beyond(z, null, (dof - 1).clamp(min=0).sqrt(), dof)
+        else:
+            p_value = 2 * upper_tail(z.sinh() * dof.sqrt(), dof)
+        # On a few wild samples r can be near 1 by chance. The self-normalised sum cannot.
         normalised = size * (dof / (1 + 2 * size.square())).sqrt()
-        wild = torch.special.erfc(normalised / 2**0.5) * (measures.spread > WILD_SPREAD)
-        p_value = torch.maximum(torch.maximum(p_value, wild), least_p)
-        p_value = torch.where(measures.dof > 0, p_value, 1)
-        return Tests(estimate, low.tanh(), high.tanh(), p_value, dof)
-
-    def contents(self) -> dict[str, Any]:
-        """Flat, as it is stored."""
-        own = {name: getattr(self, name) for name in self._fields[1:]}
-        if isinstance(self.conditioning, AllOthers):
-            return own | self.conditioning._asdict()
-        return own | self.conditioning.evidence._asdict() | {"neighbours": self.conditioning.table}
-
-    @classmethod
-    def from_contents(cls, contents: Mapping[str, Any]) -> Tester:
-        def pick(fields: tuple[str, ...]) -> list[Any]:
-            return [contents[name] for name in fields]
-
-        if "neighbours" not in contents:
-            return cls(AllOthers(*pick(AllOthers._fields)), *pick(cls._fields[1:]))
-        evidence = Evidence(*pick(Evidence._fields))
-        return cls(Neighbourhoods(evidence, contents["neighbours"]), *pick(cls._fields[1:]))
-
-    def to(self, device: torch.device | str) -> Tester:
-        return Tester.from_contents(
-            {
-                k: moved(v, device) if isinstance(v, Tensor) else v
-                for k, v in self.contents().items()
-            }
-        )
+        wild = torch.special.erfc(normalised / 2**0.5) * (measures.tail_inflation > WILD_INFLATION)
+        p_value = torch.maximum(p_value, wild)
+        if measures.jackknife_variance.any():
+            precision = measures.jackknife_variance.clamp(min=1e-30).rsqrt()
+            p_value = torch.maximum(p_value, beyond(z, null, precision, measures.jackknife_dof))
+        return torch.where(measures.dof > 0, p_value, 1)
 
 
-def _two_sided(size: Tensor, dof: Tensor) -> Tensor:
-    t = size * (dof / (1 - size.square())).sqrt()
-    return torch.from_numpy(2 * special.stdtr(dof.clamp(min=1e-3).numpy(), -t.numpy()))
+def screen_floor(p_value: float, dof: int) -> float:
+    """Below this correlation of their residuals, only neighbours can get this p-value."""
+    size = min(needed_size(p_value, dof - 1), 1 - 1e-15)
+    return max(math.tanh(SCREEN_MARGIN * math.atanh(size)) - 1e-5, 0)  # it is made in float32
 
 
-def needed_size(p_value: float, dof: float) -> float:
-    """The partial correlation that has this p-value."""
-    t = -float(special.stdtrit(max(dof, 1e-3), min(p_value, 1) / 2))
-    return float(np.tanh(np.arcsinh(t / max(dof, 1e-3) ** 0.5)))
+def _screen_p_values(conditioning: Neighbourhoods, first: Tensor, second: Tensor) -> Tensor:
+    """A floor on each p-value, so that a pair that the screen leaves out can never be an edge."""
+    is_screened = ~conditioning.are_neighbours(first, second)
+    sizes = conditioning.residual_correlations(first[is_screened], second[is_screened]).abs()
+    z = fisher_z(sizes.cpu().double()) / SCREEN_MARGIN
+    dof = z.new_full((), max(conditioning.correlations.dof - 1, 0))
+    floors = 2 * upper_tail(z.sinh() * dof.sqrt(), dof)
+    return z.new_zeros(len(first)).masked_scatter_(is_screened.cpu(), floors)
 
 
-def q_values(p_values: Tensor, total: int) -> Tensor:
-    """Benjamini and Hochberg's, among ``total`` tests of which the others have larger p-values."""
-    ordered, order = p_values.sort()
-    adjusted = ordered * total / torch.arange(1, len(order) + 1, device=order.device)
-    least_after = adjusted.flip(0).cpu().cummin(0).values.flip(0).to(order.device)
-    return torch.empty_like(p_values).scatter_(0, order, least_after.clamp(max=1))
+def _interval(measures: Measures, rank_noise: Tensor) -> tuple[Tensor, Tensor]:
+    dof, centre = measures.dof / measures.tail_inflation, fisher_z(measures.estimate)
+    width = torch.maximum(
+        Z_95 / (dof - 1).clamp(min=0).sqrt(),
+        quantile_95(measures.jackknife_dof) * measures.jackknife_variance.sqrt(),
+    )
+    # The noise of ranking shrinks an estimate towards 0, so the interval reaches further out.
+    outward = RANK_NOISE_MARGIN * rank_noise * measures.estimate.clamp(-1, 1)
+    low, high = centre - width + outward.clamp(max=0), centre + width + outward.clamp(min=0)
+    return low.tanh(), high.tanh()
