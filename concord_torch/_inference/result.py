@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from .._base.runtime.diagnostics import Name
 from .._base.runtime.names import public
 from .._base.runtime.precision import solving
-from .._base.storage.archive import write_archive
-from .._base.storage.atomic import PathLike
-from .._base.storage.pickling import State, current, versioned
-from .._results.estimate import Estimate
-from .._results.network import Network
+from . import stored
 from .significance import Tester
+from .tested import STATISTICS, TestedNetwork, shared_fields
 
-FILE_VERSION = 1
-FACTS = ("names", "n_samples", "settings")
-COLUMNS = ("ci_low", "ci_high", "p_value", "q_value")
+FILE_VERSION = 2
 
 
 @public()
 class PairTest(NamedTuple):
-    """A partial correlation, its 95% interval, and its p-value as a test on its own."""
+    """The test of one pair, not adjusted for other tests.
+
+    Attributes:
+        estimate: The partial correlation.
+        interval: Its 95% confidence interval.
+        p_value: Of the hypothesis that it is 0, or no larger in size than `min_size`.
+    """
 
     estimate: float
     interval: tuple[float, float]
@@ -36,104 +36,65 @@ class PairTest(NamedTuple):
 
 @public()
 @dataclass(frozen=True, eq=False, repr=False)
-class Inference(Network):
-    """The edges that the data supports, with their sizes. It has the views of a ``Graph``.
+class Inference(TestedNetwork):
+    """The edges that the data supports, with their sizes. It has the views of a `Graph`.
 
-    It comes from ``infer`` and ``load``. The constructor is private.
+    It comes from `infer` and `load`. The constructor is private.
+
+    Attributes:
+        names: The name of each variable, or None if the columns had none.
+        n_samples: The number of rows in the data.
+        settings: The options that it was computed with, and under `"conditioning"` whether each
+            pair was given `"all others"` or `"neighbours"`.
+        loadings: Of shape (p, n_factors): each standardised variable's loading on each hidden
+            factor, the strongest factor first.
     """
 
-    _statistics: Tensor  # a row for each of COLUMNS
+    loadings: Tensor
     _tester: Tester
 
-    @property
-    def fdr(self) -> float:
-        return self.settings["fdr"]
+    _kind, _file_version = "inference", FILE_VERSION
 
     @property
-    def expected_false(self) -> float:
-        """About how many of the edges are false, at most."""
-        return self.n_edges * float(self._statistics[3].max()) if self.n_edges else 0.0
-
-    @property
-    def edge_interval(self) -> Tensor:
-        """(2 * n_edges, 2): the 95% interval of each ``edge_weight``."""
-        return self._at_edge_index(self._statistics[:2].T)
-
-    @property
-    def edge_p_value(self) -> Tensor:
-        return self._at_edge_index(self._statistics[2])
-
-    @property
-    def edge_q_value(self) -> Tensor:
-        """The smallest ``fdr`` at which each column of ``edge_index`` is an edge."""
-        return self._at_edge_index(self._statistics[3])
+    def n_factors(self) -> int:
+        """The number of hidden factors that the edges are given."""
+        return self.loadings.shape[1]
 
     def test(self, a: Name, b: Name) -> PairTest:
-        """Any two variables, by name or by column number, whether they are an edge or not."""
-        first, second = sorted((self._place(a), self._place(b)))
-        if first == second:
-            raise ValueError(f"{a!r} and {b!r} are the same variable; pass two different ones")
+        """Test any two variables, whether they are an edge or not.
+
+        Args:
+            a: A variable's name or column number.
+            b: Another's.
+
+        Returns:
+            Their partial correlation with its interval and p-value. A pair that cannot be tested
+            gets 0, (-1, 1) and 1.
+
+        Raises:
+            ValueError: If there is no such variable, or both are the same.
+        """
         with solving(self.device):
-            tests = self._tester.test(*torch.tensor([[first], [second]], device=self.device))
-        estimate, low, high, p_value = (float(part) for part in tests[:4])
+            estimate, low, high, p_value = map(float, self._tester.test(*self._pair(a, b)))
         return PairTest(estimate, (low, high), p_value)
 
     def __repr__(self) -> str:
-        false = self.expected_false
-        expectation = f"about {false:,.0f}" if false >= 1 else "fewer than 1"
-        edges = f"{self.n_edges:,} edge{'s' * (self.n_edges != 1)}"
-        edges += f", of which {expectation} expected to be false" * bool(self.n_edges)
-        how = f"transform={self.transform!r}"
-        if self.settings["from_covariance"]:
-            how = "untransformed, from a covariance"
-        if count := self.settings["n_covariates"]:
-            how += f", given {count} covariate{'s' * (count > 1)}"
-        return f"Inference({self.n_nodes:,} nodes, {edges}; fdr={self.fdr:g}, {how})"
-
-    def save(self, path: PathLike) -> None:
-        """Write it atomically, for ``load``. So that ``test`` works, it may hold the data."""
-        write_archive(path, "inference", FILE_VERSION, self._contents())
-
-    def __getstate__(self) -> State:
-        return versioned(self._contents())
-
-    def __setstate__(self, state: State) -> None:
-        vars(self).update(vars(inference_from(current("Inference", state))))
-
-    def _contents(self) -> dict[str, Any]:
-        return {
-            **{name: getattr(self, name) for name in FACTS},
-            **self._estimate.arrays(),
-            **{name: row.clone() for name, row in zip(COLUMNS, self._statistics)},
-            **self._tester.contents(),
-        }
+        edges = f"{self.n_edges:,} edge{'s' * (self.n_edges != 1)}{self._describe_false()}"
+        return f"Inference({self.n_nodes:,} nodes, {edges}; {self._describe_settings()})"
 
     def _columns(self) -> dict[str, Tensor]:
-        return super()._columns() | dict(zip(COLUMNS, self._statistics))
+        return super()._columns() | self._statistics
 
-    def _place(self, name: Name) -> int:
-        places = [k for k, own in enumerate(self.names or ()) if own == name]
-        if len(places) > 1:
-            raise ValueError(f"{len(places)} columns are named {name!r}; pass a column number")
-        if places:
-            return places[0]
-        number = name.item() if isinstance(name, Tensor) else name
-        has_numbers_as_names = any(isinstance(own, int) for own in self.names or ())
-        is_number = isinstance(number, numbers.Integral) and not has_numbers_as_names
-        if not (is_number and 0 <= int(number) < self.n_nodes):
-            names = "one of its names, or " if self.names else ""
-            raise ValueError(
-                f"there is no variable {name!r}; pass {names}a number from 0 to {self.n_nodes - 1}"
-            )
-        return int(number)
+    def _contents(self) -> dict[str, Any]:
+        return super()._contents() | {"loadings": self.loadings} | stored.of_tester(self._tester)
+
+    @classmethod
+    def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
+        shared, scale = shared_fields(contents, STATISTICS), contents["scale"]
+        loadings = contents.get("loadings", scale.new_zeros(len(scale), 0))  # version 1 has none
+        stored.check_shapes(loadings.ndim == 2 and len(loadings) == len(scale))
+        return cls(*shared, loadings, stored.tester_from(contents, len(scale)))  # type: ignore[call-arg]
 
 
 def inference_from(contents: Mapping[str, Any]) -> Inference:
-    """From the facts and arrays of its file, which docs/inference.md specifies."""
-    estimate, statistics = Estimate.from_arrays(contents), [contents[name] for name in COLUMNS]
-    tester = Tester.from_contents(contents)
-    shapes = [row.shape == (len(estimate.pattern),) for row in statistics]
-    if not all(shapes) or tester.least_p.shape != (estimate.pattern.nodes,):
-        raise ValueError("its arrays have the wrong shapes")
-    names, n_samples, settings = (contents[name] for name in FACTS)
-    return Inference(estimate, names, n_samples, settings, torch.stack(statistics), tester)
+    return Inference._from_contents(contents)  # noqa: SLF001

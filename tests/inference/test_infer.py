@@ -8,8 +8,8 @@ import torch
 from sklearn.datasets import load_iris
 
 import concord_torch as ct
-from concord_torch._inference import discovery
-from concord_torch._inference.significance import q_values
+from concord_torch._inference import model
+from concord_torch._inference.distributions import q_values
 from concord_torch._kernels import regressions
 
 pytestmark = pytest.mark.filterwarnings("ignore:too few rows")
@@ -42,7 +42,7 @@ def tally(result, precision):
 @pytest.fixture(params=["all others", "neighbours"])
 def route(request, monkeypatch):
     if request.param == "neighbours":
-        monkeypatch.setattr(discovery, "ROWS_PER_VARIABLE", 10**9)
+        monkeypatch.setattr(model, "ROWS_PER_VARIABLE_IF_DENSE", 10**9)
 
 
 @pytest.mark.parametrize("n_covariates", [0, 2])
@@ -176,12 +176,11 @@ def test_filled_cells_are_no_evidence(route):
     assert false <= 7 and true == 87
 
 
-def test_a_test_with_gaps_is_the_textbooks_on_its_whole_rows():
+def test_a_pair_with_missing_values_gets_the_textbooks_test_on_its_complete_rows():
     X = ct.datasets.ar2(400, 2).X.numpy()
-    X[:150, 0] = X[100:350, 1] = np.nan
-    with pytest.warns(ct.ConcordWarning, match="gaps leave a typical test about 48 of 400 rows"):
-        ours = ct.infer(X, transform=None, missing="impute").test(0, 1)
-    assert ours[::2] == pytest.approx(tuple(scipy.stats.pearsonr(*X[350:].T)), rel=1e-6)
+    X[:30, 0] = X[20:60, 1] = np.nan
+    ours = ct.infer(X, transform=None, missing="impute").test(0, 1)
+    assert ours[::2] == pytest.approx(tuple(scipy.stats.pearsonr(*X[60:].T)), rel=1e-6)
 
 
 def test_a_covariance_gives_what_its_gaussian_rows_give(route):

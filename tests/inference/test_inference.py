@@ -75,7 +75,7 @@ def shifted_by_label():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ct.infer(X.cumsum(0)), "rows depend on each other.*changes"),
+        (lambda: ct.infer(X.cumsum(0)), "rows depend on each other.*series=True"),
         (lambda: ct.infer(X[:60].repeat(2, 0)[:100]), "rows depend on each other"),
         (lambda: ct.infer(np.hstack([X[:, :10], X[:, 10:].cumsum(0)])), "rows depend"),
         (lambda: ct.infer(X[:6]), "too few rows.*Collect more"),
