@@ -18,15 +18,18 @@ class ConvergenceWarning(ConcordWarning):
 
 # Each name is imported on first use, so that the command's help need not wait for torch.
 _HOMES = {
+    "Comparison": "_inference.comparison.result",
     "Completion": "_api.soft_impute",
     "DataTable": "_results.data_table",
     "Graph": "_results.graph",
     "Inference": "_inference.result",
     "JointGraphs": "_api.joint",
+    "PairDifference": "_inference.comparison.result",
     "PairTest": "_inference.result",
     "Path": "_api.path",
     "SparseNet": "_api.sparsenet",
     "Stability": "_api.stability",
+    "compare": "_api.compare",
     "fit": "_api.fit",
     "fit_joint": "_api.joint",
     "infer": "_api.infer",
@@ -41,6 +44,7 @@ _HOMES = {
 _MODULES = ("datasets", "lightning", "nn", "plot", "sklearn")
 
 __all__ = [
+    "Comparison",
     "Completion",
     "ConcordWarning",
     "ConvergenceWarning",
@@ -48,11 +52,13 @@ __all__ = [
     "Graph",
     "Inference",
     "JointGraphs",
+    "PairDifference",
     "PairTest",
     "Path",
     "SparseNet",
     "Stability",
     "__version__",
+    "compare",
     "datasets",
     "fit",
     "fit_joint",
@@ -72,6 +78,7 @@ if TYPE_CHECKING:
     from . import nn as nn
     from . import plot as plot
     from . import sklearn as sklearn
+    from ._api.compare import compare
     from ._api.fit import fit
     from ._api.infer import infer
     from ._api.joint import JointGraphs, fit_joint
@@ -82,6 +89,7 @@ if TYPE_CHECKING:
     from ._api.soft_impute import Completion, soft_impute
     from ._api.sparsenet import SparseNet, sparsenet
     from ._api.stability import Stability, stability
+    from ._inference.comparison.result import Comparison, PairDifference
     from ._inference.result import Inference, PairTest
     from ._results.data_table import DataTable
     from ._results.graph import Graph

@@ -1,21 +1,51 @@
-"""``load``"""
+"""``load``: reads a saved result."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
 
 import torch
 
 from .._base.storage.archive import PREFIX, damaged, read_archive
 from .._base.storage.atomic import PathLike
-from .._inference import result
+from .._inference import result as inference
+from .._inference.comparison import result as comparison
 from .._results import graph
 
+Result = graph.Graph | inference.Inference | comparison.Comparison
 
-def load(path: PathLike, device: torch.device | str = "cpu") -> graph.Graph | result.Inference:
-    """Read what ``Graph.save`` or ``Inference.save`` wrote. No code in the file is run."""
-    contents = read_archive(path, {"graph": graph.FILE_VERSION, "inference": result.FILE_VERSION})
-    is_graph = contents["format"] == PREFIX + "graph"
+_VERSIONS = {
+    "graph": graph.FILE_VERSION,
+    "inference": inference.FILE_VERSION,
+    "comparison": comparison.FILE_VERSION,
+}
+_READERS: dict[str, Callable[[dict[str, Any]], Result]] = {
+    "graph": graph.graph_from,
+    "inference": inference.inference_from,
+    "comparison": comparison.comparison_from,
+}
+_DAMAGE = (KeyError, ValueError, TypeError, AttributeError, IndexError, RuntimeError)
+
+
+def load(
+    path: PathLike, device: torch.device | str = "cpu"
+) -> graph.Graph | inference.Inference | comparison.Comparison:
+    """Read what the `save` method of a result wrote. No code in the file is run.
+
+    Args:
+        path: The file.
+        device: The device to put the result on.
+
+    Returns:
+        The `Graph`, `Inference` or `Comparison` that was saved.
+
+    Raises:
+        ValueError: If the file is damaged, or is from a newer release.
+    """
+    contents = read_archive(path, _VERSIONS)
     try:
-        loaded = graph.graph_from(contents) if is_graph else result.inference_from(contents)
-    except (KeyError, ValueError, TypeError, AttributeError) as error:
+        loaded = _READERS[contents["format"].removeprefix(PREFIX)](contents)
+    except _DAMAGE as error:
         raise damaged(path, "graph", error) from error
     return loaded.to(device)
