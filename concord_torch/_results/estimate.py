@@ -16,12 +16,15 @@ class Estimate(NamedTuple):
     omega: Symmetric  # scaled to a unit diagonal, it holds the negated partial correlations
     precision_diagonal: Tensor  # on the standardised scale
     scale: Tensor  # what each column was divided by
+    variance: Tensor | None = None  # of each column, only if it was not standardised
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Estimate:
         """Validate what a file stores. That includes its ``names`` and ``settings``, if any."""
         omega, names = Symmetric.from_arrays(arrays), arrays.get("names")
-        nodes, by_node = omega.pattern.nodes, (arrays["precision_diagonal"], arrays["scale"])
+        nodes, by_node = omega.pattern.nodes, [arrays["precision_diagonal"], arrays["scale"]]
+        if "variance" in arrays:
+            by_node.append(arrays["variance"])
         if any(array.shape != (nodes,) for array in by_node) or not nodes:
             raise ValueError("its arrays disagree in length")
         if names is not None and (not isinstance(names, list) or len(names) != nodes):
@@ -39,6 +42,8 @@ class Estimate(NamedTuple):
 
     def arrays(self) -> dict[str, Tensor]:
         own = {"precision_diagonal": self.precision_diagonal, "scale": self.scale}
+        if self.variance is not None:
+            own["variance"] = self.variance
         return {**self.omega.arrays(), **own}
 
     @property
@@ -46,9 +51,9 @@ class Estimate(NamedTuple):
         return self.omega.pattern
 
     def to(self, device: torch.device | str) -> Estimate:
-        return Estimate(
-            self.omega.to(device), moved(self.precision_diagonal, device), moved(self.scale, device)
-        )
+        diagonal, scale = moved(self.precision_diagonal, device), moved(self.scale, device)
+        variance = None if self.variance is None else moved(self.variance, device)
+        return Estimate(self.omega.to(device), diagonal, scale, variance)
 
     def correlations(self) -> Symmetric:
         pattern, root = self.pattern, self.omega.diagonal.sqrt()

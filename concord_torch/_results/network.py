@@ -468,6 +468,6 @@ def _node_columns(network: Network, labels: Labels | None) -> dict[str, list[Any
     if "predictability" not in columns and not network.settings.get("standardize", True):
         warn(
             "predictability is left out: it needs the columns' variances, which this fit with "
-            f"{option('standardize', False)} does not hold. Fit again on standardised columns."
+            f"{option('standardize', False)} does not hold. Fit it again with this release."
         )
     return {**columns, "module": [groups.labels[group] for group in groups.group_of]}

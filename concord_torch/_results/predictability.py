@@ -25,6 +25,8 @@ def predictability(estimate: Estimate, settings: Mapping[str, Any]) -> Tensor | 
 
 def _variance(estimate: Estimate, settings: Mapping[str, Any]) -> Tensor | None:
     """The variance of each column, on the scale of `precision_diagonal`."""
+    if estimate.variance is not None:
+        return estimate.variance.detach().double()
     if settings.get("standardize", True):
         return torch.ones(estimate.pattern.nodes, dtype=torch.float64, device="cpu")
     if settings.get("loss") == "gaussian":  # at the optimum, the inverse has the diagonal of S

@@ -4,6 +4,7 @@ import io
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +65,7 @@ def test_the_centralities_are_those_of_qgraph(tmp_path):
     "options",
     [
         *({"loss": loss} for loss in ("concord", "gaussian", "symlasso", "space")),
-        {"loss": "gaussian", "standardize": False},
+        *({"loss": loss, "standardize": False} for loss in ("concord", "gaussian", "symlasso")),
     ],
 )
 def test_predictability_is_that_of_least_squares_and_a_penalty_lowers_it(options, tmp_path):
@@ -88,6 +89,13 @@ def test_predictability_is_that_of_the_fitted_regressions(options):
     np.testing.assert_allclose(graph.nodes().predictability, expected.clip(0), atol=1e-4)
 
 
+def test_predictability_in_the_units_of_the_data():
+    graph = ct.fit(X, 0.2, standardize=False)
+    omega = dense(graph.omega)
+    expected = 1 - (X @ omega / omega.diagonal()).var(axis=0) / X.var(axis=0)
+    np.testing.assert_allclose(graph.nodes().predictability, expected.clip(0), atol=1e-8)
+
+
 def test_predictability_of_infer():
     table = ct.infer(X, transform=None).nodes()
     np.testing.assert_allclose(table.predictability, r_squared(X))
@@ -106,9 +114,13 @@ def test_predictability_of_infer_with_few_rows_is_near_the_truth():
 
 
 def test_predictability_is_left_out_where_the_variances_are_unknown():
-    graph = ct.fit(X, 0.1, standardize=False)
+    def without_variances(graph):
+        return replace(graph, _estimate=graph._estimate._replace(variance=None))
+
     with pytest.warns(ct.ConcordWarning, match="predictability is left out"):
-        assert "predictability" not in graph.nodes()
+        assert "predictability" not in without_variances(ct.fit(X, 0.1, standardize=False)).nodes()
+    gaussian = ct.fit(X, 0.1, loss="gaussian", standardize=False, tol=1e-8)
+    np.testing.assert_allclose(without_variances(gaussian).nodes(), gaussian.nodes(), atol=1e-6)
     assert "predictability" not in changes().nodes()
 
 

@@ -139,7 +139,12 @@ class Fitter:
         return [
             Graph(
                 Estimate(
-                    omega, solution.precision_diagonal[b * p : (b + 1) * p], self.dataset.scale[b]
+                    omega,
+                    solution.precision_diagonal[b * p : (b + 1) * p],
+                    self.dataset.scale[b],
+                    None
+                    if self.options.standardize
+                    else self.form.variance[b * p : (b + 1) * p].clone(),
                 ),
                 names=self.dataset.names,
                 lam=lam,
