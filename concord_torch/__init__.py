@@ -41,7 +41,7 @@ _HOMES = {
     "sparsenet": "_api.sparsenet",
     "stability": "_api.stability",
 }
-_MODULES = ("datasets", "lightning", "nn", "plot", "sklearn")
+_MODULES = ("datasets", "lightning", "nn", "plot", "sklearn", "transformers")
 
 __all__ = [
     "Comparison",
@@ -78,6 +78,7 @@ if TYPE_CHECKING:
     from . import nn as nn
     from . import plot as plot
     from . import sklearn as sklearn
+    from . import transformers as transformers
     from ._api.compare import compare
     from ._api.fit import fit
     from ._api.infer import infer

@@ -1,4 +1,4 @@
-"""``python -m concord_torch``"""
+"""Runs the command as ``python -m concord_torch``."""
 
 import sys
 
