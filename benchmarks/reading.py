@@ -1,4 +1,7 @@
-"""read_table beside pandas.read_csv, on files of about 100 MB. Each is read in a fresh process."""
+"""read_table beside pandas.read_csv, on files of about 100 MB. Each is read in a fresh process.
+
+Times are CPU seconds.
+"""
 
 import multiprocessing
 import tempfile
@@ -32,7 +35,7 @@ def cases():
         {"variables_in_rows": True},
     )
     yield (
-        "5% gaps",
+        "5% missing",
         lambda: real(115_000, 100).round(6).mask(rng.random((115_000, 100)) < 0.05),
         {"impute": True},
     )
@@ -43,9 +46,9 @@ def measure(path, options):
     read = pd.read_csv if options is None else ct.read_table
     before, seconds = peak_gb(), []
     for _ in range(2):
-        start = time.perf_counter()
+        start = time.process_time()
         read(path, **(options or {}))
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     return min(seconds), peak_gb() - before
 
 

@@ -223,6 +223,20 @@ def test_a_stray_cell_far_from_the_table(tmp_path):
         ct.read_table(path)
 
 
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("#1.3\n2\t2\t1\t1\nid\n1\n3\nh\t2\t3\t5\n", {}),
+        ("#1.3\n2\t2\t10\t1\nid\tq\ta\nd\tna\t1\ng\t2\t2\nh\t2\t3\n", {"header": False}),
+        (",a,b\na,1,.5\nb,.5,one", {"covariance": True}),
+    ],
+)
+def test_what_fuzzing_found(tmp_path, text, options):
+    (tmp_path / "x.txt").write_text(text)
+    with pytest.raises(ValueError, match="needs 2 samples|must be a symmetric matrix"):
+        ct.read_table(tmp_path / "x.txt", **options)
+
+
 PIECES = [*'\n\r,;\t "#!(%-.e0', "NA", "1,5", "1e999", "word", "\n\nTitle\na,b\n", "é", "\0", "٣"]
 
 

@@ -120,6 +120,13 @@ def test_mixed_measurements_read_without_a_note(file, name):
             assert_is(ct.read_table(file(frame)), frame)
 
 
+def test_a_few_binary_or_text_columns_need_no_flag(file):
+    frame = REAL.assign(smoker=AGE % 2, tall=AGE // 50)
+    assert_is(ct.read_table(file(frame)), frame)
+    categories = {f"kind{k}": [f"{k}{'ab'[age % 2]}x{k}" for age in AGE] for k in range(4)}
+    assert_is(ct.read_table(file(NAMED.iloc[:, :3].assign(**categories))), NAMED.iloc[:, :3])
+
+
 def test_conditions_are_not_blocks_of_measures(file):
     frame = blocks("Intensity {measure}_{sample}", control=signal, treated=lambda n: 4 * signal(n))
     assert ct.read_table(file(frame), variables_in_rows=True).shape == (8, N)
@@ -290,8 +297,8 @@ def test_stacked_tables_on_a_sheet(tmp_path):
     assert_is(ct.read_table(path, sheet="runs/2"), NAMED)
 
 
-def test_a_small_table_of_settings_is_no_second_table(file):
-    settings = "gain,offset\n1,2\n3,4\n\n"
+@pytest.mark.parametrize("settings", ["gain,offset\n1,2\n3,4\n\n", "Run\nx,1,2\ny,3,4\n\n"])
+def test_a_small_table_of_settings_is_no_second_table(file, settings):
     assert_is(ct.read_table(file(settings + REAL.to_csv(index=False))), REAL)
 
 

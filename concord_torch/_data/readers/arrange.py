@@ -242,7 +242,7 @@ def _square(cells: Cells) -> tuple[np.ndarray, list[Name]] | None:
         np.fill_diagonal(matrix, 1)
     if any(np.isnan(half[np.triu_indices(size, 1)]).all() for half in (matrix, matrix.T)):
         matrix = np.where(np.isnan(matrix), matrix.T, matrix)
-    if not is_symmetric(torch.from_numpy(matrix)):
+    if np.isinf(matrix).any() or not is_symmetric(torch.from_numpy(matrix)):
         return None
     return matrix, distinct(names or range(size))
 

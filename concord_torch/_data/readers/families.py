@@ -159,13 +159,17 @@ class Families:
         )
         if is_named and len(others) < count:
             return others
-        if is_family and (len(others) > 1 or any(map(self._is_laid_out, discrete))):
+        if not (is_family and others):
+            return []
+        low, high = self._range
+        are_binary = others[0] > members[0] and (high[others] - low[others] == 1).all()
+        if (len(others) > 1 and not are_binary) or any(map(self._is_laid_out, discrete)):
             return others
-        if is_family and others:
-            options.note(
-                f"column {self.names[others[0]]!r} is unlike the others; if it is no variable, "
-                f"pass {option('exclude', self.names[others[0]])}"
-            )
+        names = [self.names[k] for k in others]
+        options.note(
+            f"the measurements stand beside {listed(list(map(repr, names)))}, of another kind; to "
+            f"leave that out, pass {list_option('exclude', names)}"
+        )
         return []
 
     def _is_laid_out(self, k: int) -> bool:

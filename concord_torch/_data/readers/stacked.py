@@ -20,6 +20,7 @@ class _Table(NamedTuple):
     start: int  # of its title, or else of its header
     data: int
     title: str
+    has_header: bool
 
 
 def chosen_table(records: Records, wanted: str | None, prefix: str = "") -> Records:
@@ -58,12 +59,14 @@ def _tables(records: Records) -> list[_Table]:
         titles = [k for k in lines if k < min(headers, default=data)]
         is_spaced = start > 0 and records.numbers[start] > records.numbers[start - 1] + 1
         is_repeated = any(records.lines[k] in seen for k in headers)
-        if (lines and is_spaced) or (headers and (titles or is_repeated or not tables)):
+        if headers:
+            is_new = is_spaced or is_repeated or bool(titles) or not tables
+        else:
+            is_title = bool(titles) and 2 * _filled(records, titles[-1]) <= _filled(records, data)
+            is_new = is_title and (is_spaced or not start)
+        if is_new:
             title = " ".join(filter(None, records.cells(titles[-1]))) if titles else ""
-            if headers or titles and _filled(records, titles[-1]) <= _filled(records, data) / 2:
-                tables.append(_Table(start, data, title))
-        elif titles and not start:
-            tables.append(_Table(start, data, " ".join(filter(None, records.cells(titles[-1])))))
+            tables.append(_Table(start, data, title, bool(headers)))
         seen.update(records.lines[k] for k in headers)
     return [] if _is_preamble(records, tables) else tables
 
@@ -111,7 +114,8 @@ def _is_preamble(records: Records, tables: list[_Table]) -> bool:
     if len(tables) < 2:
         return False
     *earlier, last = tables
-    is_narrow = all(_filled(records, t.data) < _filled(records, last.data) - 1 for t in earlier)
+    width = _filled(records, last.data)
+    is_narrow = all(_filled(records, one.data) + one.has_header < width for one in earlier)
     return is_narrow and 3 * (last.start - earlier[0].data) < len(records) - last.data
 
 

@@ -54,7 +54,7 @@ def find(records: Records, options: ReadOptions) -> Structure:
     rows = [k for k in range(start, end) if k not in marked or layout.is_data(k)]
     header, used = None, set[int]()
     if heading and options.header is not False:
-        header, chosen = headers.names([layout.padded(k) for k in heading], layout.is_numeric)
+        header, chosen = headers.names([layout.heading(k) for k in heading], layout.is_numeric)
         used = {heading[k] for k in chosen}
         if heading[0] in marked:
             header[0] = header[0].removeprefix("#").strip() or "#"
@@ -68,7 +68,7 @@ def find(records: Records, options: ReadOptions) -> Structure:
         [k for k in layout.sample if start <= k < end],
         {cells[0].lstrip("#!"): cells for cells in above if len(cells) == layout.width},
         [records.numbers[k] for k in aside],
-        described,
+        min(described, layout.width),
     )
 
 
@@ -113,6 +113,8 @@ class _Layout:
         plain = (k for k in range(len(self.records)) if k not in self.marked)
         top = []
         for k in itertools.islice(plain, MAX_HEADER_ROWS):
+            if self._is_sentence(k):
+                continue
             top.append(np.trim_zeros(self.records.kinds(k) != MISSING, "b"))
             if (self.records.kinds(k) == NUMBER).any():
                 break
@@ -124,6 +126,12 @@ class _Layout:
             return max(names) if max(names) >= max(widths) else self.width
         return len(top[-1]) if top and widths[len(top[-1])] > 1 else self.width
 
+    def _is_sentence(self, k: int) -> bool:
+        """Whether each comma has a space after it, unlike those between the data."""
+        line, data = self.records.lines[k], self.records.lines[self.sample[0]]
+        is_spaced = 0 < line.count(", ") == line.count(",") and ", " not in data
+        return self.records.delimiter == "," and is_spaced
+
     def padded(self, k: int) -> list[str]:
         """R gives the label column no name, and some programs end data rows with a delimiter."""
         cells = self.records.cells(k)
@@ -132,6 +140,15 @@ class _Layout:
         if len(cells) == self.width - 1:
             return [*cells, ""] if self._ends_empty else ["", *cells]
         return cells[: self.width] if not any(cells[self.width :]) else cells
+
+    def heading(self, k: int) -> list[str]:
+        """A record of names, with one cell for each column."""
+        if len(cells := self.padded(k)) > self.width:
+            raise ValueError(
+                f"row {self.records.numbers[k]} has {len(cells)} names, and the rows of data have "
+                f"{self.width} cells; correct it, or pass {option('delimiter')}"
+            )
+        return cells + [""] * (self.width - len(cells))
 
     def _extended(self, k: int) -> list[str]:
         cells = self.records.cells(k)
@@ -167,7 +184,8 @@ class _Layout:
         above = [k for k in range(first_full) if k not in self.marked]
         heading = [k for k in above if not self.is_data(k) and self.is_heading(k)]
         if heading:  # below the names, a row with any number is data, however short or spoilt
-            end = next((k for k in above if k > heading[0] and self._is_short_data(k)), first_full)
+            names = next((k for k in heading if not self._is_short_data(k)), heading[0])
+            end = next((k for k in above if k > names and self._is_short_data(k)), first_full)
             heading = [k for k in heading if k < end]
             later = (k for k in range(heading[-1] + 1, first_full) if self.counts(k)[0])
             return next(
@@ -193,7 +211,7 @@ class _Layout:
         first += [""] * (self.width - len(first))
         below = [self._extended(k) for k in [k for k in self.sample if k > start][:50]]
         if heading:
-            known = headers.names([self.padded(k) for k in heading], self.is_numeric)[0]
+            known = headers.names([self.heading(k) for k in heading], self.is_numeric)[0]
             if headers.are_distinct(known, self.is_numeric):
                 return start, heading
             is_header = headers.stands_out(first, below, self.is_numeric)

@@ -48,7 +48,8 @@ def check_text(
         if is_scale:
             options.note(found)
     lost = sorted({*quantities, *(() if options.variables_in_rows else categories)})
-    if len(lost) > len(data):
+    # A few categories beside a few measurements are annotations, so they must be a clear majority.
+    if len(quantities) > len(data) or len(lost) > 1.5 * len(data):
         example = next(iter(counts[(quantities or lost)[0]]))[:40]
         choice = f", or pass {option('columns')} with the {len(data)} others" if data else ""
         raise ValueError(
