@@ -228,12 +228,13 @@ def test_a_stray_cell_far_from_the_table(tmp_path):
     [
         ("#1.3\n2\t2\t1\t1\nid\n1\n3\nh\t2\t3\t5\n", {}),
         ("#1.3\n2\t2\t10\t1\nid\tq\ta\nd\tna\t1\ng\t2\t2\nh\t2\t3\n", {"header": False}),
+        (f"#1.3\n2\t2\t1\t{10**20}\nid\tq\ta\ng\t2\t2\nh\t2\t3\n", {}),
         (",a,b\na,1,.5\nb,.5,one", {"covariance": True}),
     ],
 )
 def test_what_fuzzing_found(tmp_path, text, options):
     (tmp_path / "x.txt").write_text(text)
-    with pytest.raises(ValueError, match="needs 2 samples|must be a symmetric matrix"):
+    with pytest.raises(ValueError, match="value is missing|symmetric matrix|no data"):
         ct.read_table(tmp_path / "x.txt", **options)
 
 

@@ -146,8 +146,8 @@ def _is_text(cells: list[str], levels: set[str], options: ReadOptions) -> bool:
 
 def _votes(records: Records, found: Structure) -> Iterator[tuple[str, str]]:
     """Cells that may show the decimal mark, each with where it is."""
-    signs = '"' if records.delimiter == "," else ",."
-    others = (k for k in found.rows if any(sign in records.lines[k] for sign in signs))
+    (one, other), lines = ('"', '"') if records.delimiter == "," else (",", "."), records.lines
+    others = (k for k in found.rows if one in lines[k] or other in lines[k])
     indices = np.flatnonzero(found.is_numeric).tolist()
     for k in itertools.chain(found.sample, itertools.islice(others, len(found.sample))):
         cells = records.values(k)

@@ -20,7 +20,7 @@ SAMPLED_CELLS = 200_000
 
 
 def with_levels(cells: Cells, options: ReadOptions, excluded: Collection[int]) -> Cells:
-    """Number the ordered categoricals, and the text columns that mostly hold the ``levels``."""
+    """Number the ordered categoricals, and the text columns that hold the ``levels``."""
     ranks = {level.casefold(): float(k) for k, level in enumerate(options.levels, 1)}
     columns, is_used = {}, False
     for index, texts in cells.texts.items() if ranks or cells.ordered else ():
@@ -31,7 +31,8 @@ def with_levels(cells: Cells, options: ReadOptions, excluded: Collection[int]) -
             for word in set(words) - ranks.keys() - options.missing_words
             if not numbers.is_missing(word)
         }
-        if known and known >= sum(word in unknown for word in words):
+        is_mostly = known >= sum(word in unknown for word in words)
+        if known and (is_mostly or len(ranks.keys() & words) > 1):
             values = dict.fromkeys(unknown, math.inf) | ranks
             columns[index], is_used = np.array([values.get(w, math.nan) for w in words]), True
         elif index in cells.ordered:

@@ -76,9 +76,10 @@ def _lines_without_numbers(records: Records) -> np.ndarray:
     cell = r"""[\s"($€£¥+−-]{0,6}[.,]?\d[\d.,'’eE+\s%)$€£¥"-]{0,40}?"""
     delimiter = r"\s" if records.delimiter == " " else re.escape(records.delimiter)
     first, later = (re.compile(f"{start}{cell}(?:{delimiter}|$)") for start in ("", delimiter))
-    is_text = np.array([not later.search(line) for line in records.lines], dtype=bool)
-    for k in np.flatnonzero(is_text).tolist():
-        is_text[k] = not first.match(records.lines[k])
+    is_text, end = np.zeros(len(records), dtype=bool), records.delimiter
+    for k, line in enumerate(records.lines):
+        if line.rstrip("0123456789.-")[-1:] != end or line[-1] == end:  # most end in a number
+            is_text[k] = not (first.match(line) or later.search(line))
     is_text[list(records.marked)] = True
     return is_text
 

@@ -87,7 +87,7 @@ def _declared_by_gct(records: Records) -> tuple[int, int]:
     """Version 1.3 says how many rows and columns are annotations, which may look like data."""
     if len(records) > 3 and re.match(r"#1\.[23]\s*$", records.lines[0]):
         counts = [int(cell) for cell in records.cells(1) if cell.isdecimal()]
-        return (counts[3], 1 + counts[2]) if len(counts) == 4 else (0, 2)
+        return (min(counts[3], len(records) - 3), 1 + counts[2]) if len(counts) == 4 else (0, 2)
     return 0, 0
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import copy
 import csv
+import itertools
 import re
 from collections import Counter
 
@@ -42,11 +43,14 @@ class Records:
             if lines[k] and not is_marked(lines[k]):
                 self._join(lines, k)
         padding = delimiter + ' \t"\xa0'
-        self.numbers = [k + 1 for k, line in enumerate(lines) if line.lstrip(padding)]  # from 1
-        self.lines = [lines[number - 1] for number in self.numbers]
-        self.marked = {
-            k for k, line in enumerate(self.lines) if not line[0].isalnum() and is_marked(line)
-        }
+        starts = {"", *padding, *"#!%/"}  # of the few lines that may be empty or marked
+        unusual = [k for k, line in enumerate(lines) if line[:1] in starts]
+        is_filled = np.ones(len(lines), dtype=bool)
+        is_filled[[k for k in unusual if not lines[k].lstrip(padding)]] = False
+        self.numbers: list[int] = (np.flatnonzero(is_filled) + 1).tolist()  # from 1
+        self.lines = list(itertools.compress(lines, is_filled.tolist()))
+        marked = [k for k in unusual if is_marked(lines[k])]
+        self.marked: set[int] = set((is_filled.cumsum()[marked] - 1).tolist())
         self._kinds: dict[int, np.ndarray] = {}
 
     def part(self, start: int, stop: int) -> Records:
