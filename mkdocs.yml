@@ -12,7 +12,9 @@ nav:
   - Guide:
       - fitting.md
       - inference.md
+      - comparing.md
       - graphs.md
+      - reading-a-graph.md
       - choosing-lam.md
       - training.md
       - activations.md
