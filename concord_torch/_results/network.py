@@ -109,7 +109,11 @@ class Network(ABC):
 
     @property
     def edge_weight(self) -> Tensor:
-        """The partial correlation of each column of `edge_index`, or for `compare` its change."""
+        """The partial correlation of each column of `edge_index`, or for `compare` its change.
+
+        Negative weights can make PyG's `GCNConv` and `ChebConv` return NaN, so give those
+        `edge_weight.abs().float()`.
+        """
         return self._at_edge_index(edge_weights(self))
 
     @property
