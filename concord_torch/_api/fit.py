@@ -181,8 +181,10 @@ def _fit_chosen_lam(
         single = fitter if dataset is fitter.dataset else Fitter(dataset, fitter.options)
         if n_edges is not None:
             graph = automatic.by_edge_count(single, n_edges)
+        elif rule == "cv":
+            graph = automatic.by_cross_validation(single)
         else:
-            graph = (automatic.by_cross_validation if rule == "cv" else automatic.by_ebic)(single)
+            graph = automatic.by_ebic(single, limits_edges=rule is None)
         if is_tracked:  # the choice of lam is held fixed
             estimate = estimate_of(graph)
             tracked = implicit.attach(single, estimate.omega, graph.lam, None)

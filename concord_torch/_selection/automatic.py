@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 
 from .._base.runtime.diagnostics import warn
+from .._base.runtime.spelling import either, option
 from .._base.sparse import Symmetric
 from .._engine.fitting.fitter import Fitter
 from .._engine.optimization.solution import Solution
@@ -20,15 +21,36 @@ from .search import LamSearch
 
 LONGEST_STEP, SHORTEST_STEP = 0.5, 0.04  # in log lam
 MAX_BISECTIONS = 25
+LARGEST_READABLE_DEGREE = 50  # the mean over the nodes
 
 
-def by_ebic(fitter: Fitter) -> Graph:
-    search = LamSearch(fitter, DEFAULT_GAMMA)
+def by_ebic(fitter: Fitter, limits_edges: bool = True) -> Graph:
+    """With ``limits_edges``, as when no lam is given, stop once half of the pairs are linked."""
+    search = LamSearch(fitter, DEFAULT_GAMMA, limits_edges)
     best = search.run()
     (graph,) = fitter.graphs(fitter.solve(best.lam, best.solution.warm_start), best.lam)
-    sizes = [graph.n_edges if one.has_edges_of(best) else len(one.edges) for one in search.trials]
-    warn_if_at_an_end(graph, sizes)
+    readable = min(search.edge_limit, LARGEST_READABLE_DEGREE * graph.n_nodes / 2)
+    if search.has_stopped_at_limit or graph.n_edges >= readable:
+        _warn_of_density(search.has_stopped_at_limit)
+    else:
+        sizes = [graph.n_edges if t.has_edges_of(best) else len(t.edges) for t in search.trials]
+        warn_if_at_an_end(graph, sizes)
     return graph
+
+
+def _warn_of_density(has_stopped: bool) -> None:
+    """The text holds no counts, so that Python shows it once in a loop such as training."""
+    finding = (
+        "the search for lam stopped once half of all pairs were linked "
+        f"({option('lam', 'ebic')} goes on to the best score). This graph"
+        if has_stopped
+        else "the graph with the best extended BIC"
+    )
+    infer = either("infer(min_size=)", "concord-torch infer --min-size")
+    warn(
+        f"{finding} is too dense to read. For a smaller one, pass {option('n_edges')} or a larger "
+        f"{either('lam', '--lam')}, or use {infer} to keep only the strong partial correlations."
+    )
 
 
 def by_cross_validation(fitter: Fitter) -> Graph:

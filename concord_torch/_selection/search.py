@@ -20,6 +20,8 @@ NEGLIGIBLE = 0.002  # as a share of the best graph's gain in score over the empt
 CLEAR_RISE, CLEAR_GROWTH = 0.003, 1.15  # in the score, and in the number of edges
 MANY_EDGES = 1000  # a rise of the score over this many edges is not noise
 MOST_REFINEMENTS = 12
+FEWEST_NODES_FOR_LIMIT = 50  # a smaller graph is quick to fit and to read, even if complete
+LIMIT_OVERSHOOT = 1.06  # a search that stops at the edge limit ends within this factor of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +36,15 @@ class Trial:
 
 
 class LamSearch:
-    """Lowers lam until the score rises, and then bisects the intervals next to the best lam."""
+    """Lowers lam until the score rises, and then bisects the intervals next to the best lam.
 
-    def __init__(self, fitter: Fitter, gamma: float) -> None:
+    With ``limits_edges``, it stops at ``edge_limit`` if the minimum lies beyond that. A minimum
+    below the limit is found by the same trials as without it.
+    """
+
+    def __init__(self, fitter: Fitter, gamma: float, limits_edges: bool = False) -> None:
         self.fitter, self.score = fitter, Scorer(fitter.dataset, gamma)
+        self.limits_edges, self.has_stopped_at_limit = limits_edges, False
         self.trials: list[Trial] = []  # by falling lam
 
     def run(self) -> Trial:
@@ -49,6 +56,9 @@ class LamSearch:
             while fitter.lam_max and lam > least and not self._is_past_minimum():
                 lam = max(lam * math.exp(-step), least)
                 self._add_trial(lam)
+                if self.limits_edges and self._is_minimum_beyond_limit():
+                    self.has_stopped_at_limit = True
+                    return self._trial_at_limit()
                 step = self._next_step()
             for _ in range(MOST_REFINEMENTS):
                 if (interval := self._interval_to_bisect()) is None:
@@ -63,6 +73,12 @@ class LamSearch:
         """Graphs with the same edges tie, and the smallest lam shrinks their weights least."""
         lowest = min(self.trials, key=lambda trial: trial.score)
         return [trial for trial in self.trials if trial.has_edges_of(lowest)][-1]
+
+    @property
+    def edge_limit(self) -> float:
+        """Half of the pairs. Free pairs, which the first trial holds, do not count towards it."""
+        p, free = self.fitter.form.p, len(self.trials[0].edges)
+        return (p * (p - 1) // 2 + free) / 2 if p >= FEWEST_NODES_FOR_LIMIT else math.inf
 
     @property
     def _gain(self) -> float:
@@ -80,6 +96,24 @@ class LamSearch:
         trial = Trial(lam, solution, edges, self.score(edges, solution.precision_diagonal))
         self.trials.insert(index, trial)
         self._bar.show(1 - 0.8 ** len(self.trials), f"lam {lam:.3g}, {len(edges):,} edges")
+
+    def _is_minimum_beyond_limit(self) -> bool:
+        """It takes two trials past the limit, as the first may have stepped over the minimum."""
+        upper, last = self.trials[-2:]
+        return last is self.best and min(len(upper.edges), len(last.edges)) >= self.edge_limit
+
+    def _trial_at_limit(self) -> Trial:
+        """Narrow the interval in which the number of edges crosses the limit."""
+        limit = self.edge_limit
+        for _ in range(MOST_REFINEMENTS):
+            upper, lower = next(two for two in pairwise(self.trials) if len(two[1].edges) >= limit)
+            is_narrow = math.log(upper.lam / lower.lam) <= MIN_INTERVAL
+            if is_narrow or len(lower.edges) <= LIMIT_OVERSHOOT * limit:
+                break
+            wanted, fewer = (1 + LIMIT_OVERSHOOT) / 2 * limit, len(upper.edges)
+            share = (wanted - fewer) / (len(lower.edges) - fewer)
+            self._add_trial(upper.lam * (lower.lam / upper.lam) ** share)
+        return next(trial for trial in self.trials if len(trial.edges) >= limit)
 
     def _is_past_minimum(self) -> bool:
         last, best, p = self.trials[-1], self.best, self.fitter.form.p
