@@ -35,7 +35,7 @@ def of_conditioning(conditioning: AllOthers | Neighbourhoods) -> Contents:
         "neighbours": conditioning.neighbours,
         "is_screened": conditioning.is_screened,
         **_of_choice("correlations", conditioning.correlations, ESTIMATORS),
-        **_of_choice("variance", conditioning.variance, VARIANCES),
+        **_of_choice("sampling", conditioning.variance, VARIANCES),
     }
 
 
@@ -54,7 +54,7 @@ def conditioning_from(contents: Mapping[str, Any], p: int) -> AllOthers | Neighb
         check_shapes(measures.estimate.ndim == 2, *(m.shape in ((), (p, p)) for m in measures))
         return AllOthers(measures)
     neighbours, own = contents["neighbours"], _choice_from("correlations", contents, ESTIMATORS)
-    variance = _choice_from("variance", contents, VARIANCES)
+    variance = _choice_from("sampling", contents, VARIANCES)
     by_sample = [v for k, v in (vars(own) | vars(variance)).items() if k in _BY_SAMPLE]
     check_shapes(
         neighbours.dtype == torch.int64 and neighbours.ndim == 2 and len(neighbours) == p,
