@@ -27,7 +27,7 @@ ROWS_PER_VARIABLE_IF_DENSE = 3  # neighbours cannot stand for all others unless 
 LARGEST_INFLATION = 1e5  # of a variance, by the others; beyond it some columns are nearly redundant
 FEWEST_FOR_LOW_RANK = 8  # variables
 MOSTLY_COMPLETE = 0.75  # tests that keep this share of the samples need no other estimator
-SELECTION_COST = 2.5  # a low-rank fit errs this much more, as the data chooses what it leaves out
+SELECTION_COST = 2.2  # a low-rank fit errs this much more, as the data chooses what it leaves out
 LARGEST_DESIGN_EFFECT = 1.7
 HARMFUL_BIAS = 0.28  # in standard errors
 NOISE_MARGIN = 1.5  # between the smallest eigenvalue and the noise of pairwise estimates
@@ -145,7 +145,7 @@ def _without_low_rank(
     values = (-sparse * gain.rsqrt() * gain.rsqrt()[:, None]).clamp_(-1, 1).fill_diagonal_(0)
     rescaling = 1 / (gain * gain[:, None])
     inflation = torch.ones_like(measures.estimate)
-    inflation[block] = (1 + SELECTION_COST * (leverage - 1)) * rescaling
+    inflation[block] = (1 + SELECTION_COST * leverage * (leverage - 1)) * rescaling
     measures = measures._replace(
         estimate=torch.zeros_like(inflation).index_put_(block, values),
         dof=measures.dof / inflation,
