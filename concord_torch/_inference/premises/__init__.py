@@ -13,7 +13,9 @@ def check(given: Input, model: Model, options: InferenceOptions) -> bool:
     columns.check_constant(model.sample, model.correlations)
     columns.check_constraints(model, options)
     columns.check_few_levels(model, options)
-    samples, covariates = model.sample.pearson.rows, None if options.series else given.covariates
+    samples, covariates = model.sample.pearson.rows, given.covariates
+    if options.series or options.transform == "ordinal":  # their rows are not linear in them
+        covariates = None
     return (
         (
             samples is not None
