@@ -1,0 +1,102 @@
+"""Normalised rows, hidden factors and hubs, which would link every pair."""
+
+import numpy as np
+import pytest
+import simulations as sim
+import torch
+
+import concord_torch as ct
+
+pytestmark = pytest.mark.filterwarnings("error::concord_torch.ConcordWarning")
+GRAPH = sim.sparse(np.random.default_rng(0), 48)
+CONSTRAINED = {
+    "LayerNorm": lambda rng, X: {"X": sim.layer_norm(rng, X)},
+    "bfloat16": lambda rng, X: {"X": torch.from_numpy(sim.layer_norm(rng, X)).bfloat16()},
+    "covariate": lambda rng, X: {"X": X, "covariates": X @ rng.uniform(0, 1, 48)},
+    "components": lambda rng, X: {"X": sim.without_components(X, 3)},
+    "covariance": lambda rng, X: {
+        "covariance": np.cov(sim.layer_norm(rng, X).T),
+        "n_samples": len(X),
+        "transform": None,
+    },
+    "clusters": lambda rng, X: {"X": sim.layer_norm(rng, X), "clusters": np.arange(len(X)) // 50},
+}
+
+
+@pytest.mark.parametrize("kind", CONSTRAINED)
+def test_a_constraint_is_taken_out_with_one_note(kind):
+    rng = np.random.default_rng(1)
+    with pytest.warns(ct.ConcordWarning, match="exact linear constraints? tie.*taken out") as notes:
+        result = ct.infer(**CONSTRAINED[kind](rng, sim.gaussian(rng, 2500, GRAPH)))
+    false, found, covered = sim.score(result, GRAPH)
+    assert len(notes) == 1 and false < 0.1 and found > 0.95 and covered > 0.85
+
+
+@pytest.mark.parametrize("n", [100, 600])
+def test_normalised_noise_has_no_edges(n):
+    rng = np.random.default_rng(0)
+    X = sim.layer_norm(rng, rng.normal(size=(n, 40)))
+    with pytest.warns(ct.ConcordWarning, match="constraint"):
+        assert ct.infer(X).n_edges <= 1
+
+
+def test_a_hub_and_a_near_copy_are_no_constraint_or_factor():
+    rng, graph = np.random.default_rng(0), sim.stars(60, 1)
+    X = sim.gaussian(rng, 3000, graph)
+    result = ct.infer(X)
+    assert result.settings["n_constraints"] == 0 and sim.score(result, graph)[1] == 1
+    with pytest.warns(ct.ConcordWarning, match="near-copies"):
+        result = ct.infer(np.column_stack([X, X[:, 5] + rng.normal(size=3000) / 50]))
+    assert result.strongest_edges(1)[0][:2] == (5, 60)
+
+
+@pytest.mark.parametrize(("n", "least_found"), [(1500, 0.95), (140, 0.1)])
+def test_factors_get_a_warning_whose_advice_restores_the_rate(n, least_found):
+    X, loadings = sim.with_factors(np.random.default_rng(2), n, GRAPH, 3)
+    with pytest.warns(ct.ConcordWarning, match='common factors.*factors="auto"'):
+        ct.infer(X)
+    result = ct.infer(X, factors="auto")
+    false, found, _ = sim.score(result, GRAPH)
+    assert false < 0.12 and found > least_found
+    assert result.n_factors == 3 and "given 3 factors" in repr(result)
+    # Loadings are known only up to a rotation, which their products do not see.
+    scaled, ours = loadings / X.std(axis=0)[:, None], result.loadings.numpy()
+    assert np.abs(ours @ ours.T - scaled @ scaled.T).mean() < 1.2 / n**0.5
+
+
+def test_no_factor_is_taken_where_there_is_none():
+    result = ct.infer(sim.gaussian(np.random.default_rng(0), 1000, GRAPH), factors="auto")
+    assert result.loadings.shape == (48, 0)
+
+
+@pytest.mark.parametrize("transform", ["robust", "clr"])
+def test_counts_get_a_warning_whose_advice_leaves_no_edges(transform):
+    rng = np.random.default_rng(0)
+    X = sim.counts(rng, rng.normal(size=(3000, 30)))
+    with pytest.warns(ct.ConcordWarning, match="counts.*factors=1"):
+        ct.infer(X, transform=transform)
+    assert ct.infer(X, transform="rank", factors=1).n_edges == 0
+
+
+def test_hubs_with_few_rows_get_a_warning_whose_advice_leaves_no_false_edges():
+    graph = sim.stars(200, 4)
+    X = sim.gaussian(np.random.default_rng(0), 80, graph)
+    with pytest.warns(ct.ConcordWarning, match=r"many variables follow columns (\d*0(, )?){4}"):
+        assert ct.infer(X).n_edges <= 3
+    assert ct.infer(X, factors="auto").n_edges == 0
+
+
+def test_a_dense_result_gets_a_warning_and_min_size_keeps_what_is_larger():
+    rng = np.random.default_rng(0)
+    weak = np.triu(rng.choice([-0.02, 0.02], (30, 30)), 1)
+    graph = 0.6 * sim.sparse(rng, 30) + weak + weak.T
+    X = sim.gaussian(rng, 20000, graph)
+    with pytest.warns(ct.ConcordWarning, match="of all pairs are edges.*min_size=0.05"):
+        ct.infer(X, transform=None)
+    result = ct.infer(X, transform=None, min_size=0.05)
+    assert sim.score(result, graph, 0.05)[:2] == (0, 1)
+
+
+def test_too_many_factors_are_refused():
+    with pytest.raises(ValueError, match="factors=5 cannot be told apart.*at most 2"):
+        ct.infer(ct.datasets.ar2(100, 10).X, factors=5)
