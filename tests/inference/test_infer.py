@@ -1,5 +1,7 @@
 """What infer finds, against the textbook and against known graphs."""
 
+import decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -249,3 +251,67 @@ def test_compiled_regressions_agree_with_plain_torch(monkeypatch):
     plain = ct.infer(X)
     assert compiled.n_edges > 5 and torch.equal(compiled.edge_index, plain.edge_index)
     torch.testing.assert_close(compiled.edge_interval, plain.edge_interval)
+
+
+def near_copies(n=60, p=150):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(n, 25)) @ (rng.random((25, p)) < 0.08) + rng.normal(size=(n, p)) / 4
+
+
+@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
+def test_the_order_of_collinear_columns_does_not_matter():
+    X, order = near_copies(), np.random.default_rng(1).permutation(150)
+    expected = ct.infer(X).partial_correlation.to_dense()[order][:, order]
+    torch.testing.assert_close(ct.infer(X[:, order]).partial_correlation.to_dense(), expected)
+
+
+@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
+def test_no_other_pair_beats_an_edge_and_q_values_do_not_depend_on_the_rate():
+    strict, loose = (ct.infer(near_copies(), fdr) for fdr in (0.05, 0.3))
+    p_values = strict._tester.test(*torch.triu_indices(150, 150, 1)).p_value
+    assert (p_values <= strict.edge_p_value.max() * 1.0001).sum() == strict.n_edges > 10
+    torch.testing.assert_close(loose.edge_q_value[loose.edge_q_value <= 0.05], strict.edge_q_value)
+
+
+def test_free_pairs_are_conditioned_on_however_many_they_are():
+    X = ct.datasets.ar2(30, 40).X
+    result = ct.infer(X, transform=None, free=[(0, k) for k in range(20, 35)])
+    assert set(result._tester.conditioning.neighbours[0].tolist()) >= set(range(20, 35))
+
+
+def test_constant_columns_do_not_change_what_is_conditioned_on():
+    X = ct.datasets.ar2(100, 10).X
+    with pytest.warns(ct.ConcordWarning, match="constant"):
+        wider = ct.infer(torch.cat([X, torch.ones(100, 3)], dim=1), transform="rank")
+    assert wider.test(0, 1).p_value == pytest.approx(ct.infer(X, transform="rank").test(0, 1)[2])
+
+
+def test_three_rows_test_no_pair(monkeypatch):
+    monkeypatch.setattr("concord_torch._inference.discovery.screen", None)
+    with pytest.warns(ct.ConcordWarning, match="not even a perfect correlation"):
+        assert ct.infer(np.random.default_rng(0).normal(size=(3, 2000))).n_edges == 0
+
+
+def test_a_series_in_a_dict_is_matched_by_its_index():
+    frame = pd.DataFrame(ct.datasets.ar2(90, 4).X.numpy(), [f"row{k}" for k in range(90)])
+    age = (frame[0] + frame[3].to_numpy()[::-1]).sample(frac=1, random_state=0)
+    expected = ct.infer(frame, covariates=age[frame.index].to_numpy()).test(0, 1)
+    assert ct.infer(frame, covariates={"age": age}).test(0, 1) == expected
+
+
+def test_dates_and_decimals_are_numbers_in_every_container():
+    import polars
+    import pyarrow
+
+    X, days = ct.datasets.ar2(60, 4).X, np.arange(60) % 9
+    dates = pd.Series(pd.Timestamp("2020-03-01") + pd.to_timedelta(days * 9, "D"))
+    decimals = [decimal.Decimal(int(day)) / 4 for day in days]
+    expected = ct.infer(X, transform=None, covariates=days).test(0, 3).p_value
+    for column in (
+        *(dates, dates.to_numpy(), list(dates), list(dates.to_numpy()), dates.dt.date),
+        *(list(dates.dt.date), dates.dt.to_period("D"), list(dates - dates[0])),
+        *(polars.Series(list(dates.dt.date)), pyarrow.array(dates.dt.date)),
+        *(decimals, pd.Series(decimals), polars.Series(decimals), pyarrow.array(decimals)),
+    ):
+        ours = ct.infer(X, transform=None, covariates={"when": column}).test(0, 3).p_value
+        assert ours == pytest.approx(expected), column
