@@ -17,7 +17,7 @@ import torch
 
 import concord_torch as ct
 from concord_torch._base.runtime import limits, memory
-from concord_torch._data.readers import hdf5
+from concord_torch._data.readers import hdf5, spss
 
 pytestmark = pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
 COUNTS = np.random.default_rng(0).poisson(1.5, (60, 5))
@@ -132,6 +132,7 @@ def test_hdf5_from_10x(tmp_path, version):
         assert_is(ct.read_table(path, layer="Antibody Capture"), COUNTS[:, 3:], GENES[3:])
 
 
+@pytest.mark.slow
 def test_declared_missing_values_of_spss_and_stata(tmp_path):
     frame = pd.DataFrame(COUNTS, columns=list("abcde"), dtype=float)
     labels, expected = {"a": {0: "never", 1: "once"}}, frame.assign(a=frame.a.mask(frame.a >= 3))
@@ -147,6 +148,13 @@ def test_declared_missing_values_of_spss_and_stata(tmp_path):
         (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:300])
         with pytest.raises(ValueError, match="damaged"):
             ct.read_table(tmp_path / name)
+
+
+def test_a_crash_of_the_spss_library_is_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(spss, "CHILD", "import os; os._exit(139)")
+    (tmp_path / "x.sav").write_bytes(b"$FL2")
+    with pytest.raises(ValueError, match="damaged or unsupported SPSS file .its reader crashed"):
+        ct.read_table(tmp_path / "x.sav")
 
 
 def replace_x(file, **dataset):

@@ -7,7 +7,7 @@ import os
 from .memory import describe
 
 VARIABLE = "CONCORD_TORCH_MAX_EXPANSION"
-MAX_EXPANSION = 300  # gzipped tables of counts, nearly all zero, reach about 100
+MAX_EXPANSION = 300  # gzip reaches about 1,000 on repeated bytes
 ALWAYS_ALLOWED = 32_000_000  # bytes
 
 
@@ -18,13 +18,14 @@ def max_expansion() -> float:
     return float(given)
 
 
-def is_within_limit(expanded: float, stored: int) -> bool:
-    return expanded <= max(ALWAYS_ALLOWED, max_expansion() * max(stored, 1))
+def allowed_size(stored: int) -> float:
+    """The most bytes that so many stored bytes may expand to."""
+    return max(ALWAYS_ALLOWED, max_expansion() * max(stored, 1))
 
 
 def check_expansion(expanded: float, stored: int, what: str) -> None:
     """Both sizes are in bytes."""
-    if not is_within_limit(expanded, stored):
+    if expanded > allowed_size(stored):
         raise ValueError(
             f"{what} expands from {stored:,} bytes to {describe(expanded)} or more, which is over "
             f"the limit of {max_expansion():,.0f} times. If the file is sound, set "

@@ -39,7 +39,7 @@ class Extents:
             self._check(sheet, *self._xlsx_extent(self._parts[sheet]))
 
     def _check(self, sheet: str, height: int, width: int) -> None:
-        if not limits.is_within_limit(8 * height * width, self._size):
+        if 8 * height * width > limits.allowed_size(self._size):
             raise ValueError(
                 f"sheet {sheet!r} reaches to row {height:,} and column {_letters(width)}, far "
                 f"beyond what it holds. Delete the stray cell there, or set "

@@ -5,9 +5,7 @@ from __future__ import annotations
 import decimal
 import io
 import math
-import tempfile
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ from ..._base.runtime import limits
 from ..._base.runtime.extras import import_optional
 from ..validation.arrays import as_table
 from ..validation.frames import is_ordered, level_numbers
+from . import spss
 from .cells import Cells, of_values
 from .content import check_fits
 from .options import ReadOptions, library_errors
@@ -50,15 +49,7 @@ def from_feather(content: bytes) -> Cells:
 
 
 def from_spss(content: bytes, options: ReadOptions) -> Cells:
-    """Labelled answers are read as their numbers, and declared missing values as NaN."""
-    readstat = import_optional("pyreadstat", "spss")
-    import_optional("pandas", "spss")
-    with tempfile.TemporaryDirectory() as folder, library_errors("SPSS"):
-        (path := Path(folder, "data.sav")).write_bytes(content)  # older releases need a path
-        about = readstat.read_sav(str(path), metadataonly=True, encoding=options.encoding)[1]
-        _check_size((about.number_rows or 0, about.number_columns), content)
-        frame = readstat.read_sav(str(path), encoding=options.encoding)[0]
-    return _of_frame(frame)
+    return _of_frame(spss.read_frame(content, options.encoding))
 
 
 def from_stata(content: bytes) -> Cells:
