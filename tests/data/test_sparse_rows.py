@@ -94,7 +94,9 @@ def test_a_list_of_batches_keeps_its_gradient():
 
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested")
-@pytest.mark.parametrize("layout", [torch.strided, torch.jagged])
+@pytest.mark.parametrize(
+    "layout", [torch.strided, pytest.param(torch.jagged, marks=pytest.mark.slow)]
+)
 def test_a_nested_tensor_is_refused_with_advice(layout):
     nested = torch.nested.nested_tensor(list(X.split(200)), layout=layout)
     for call in ct.infer, lambda data: ct.fit(data, 0.1), lambda data: ct.fit(iter([data]), 0.1):

@@ -53,14 +53,19 @@ def read_frame(source: Any, what: str) -> Labelled:
     if not hasattr(frame, "to_native"):
         return Labelled(frame.to_numpy(), plain_names(frame.columns))
     narwhals, names = import_optional("narwhals", "frames"), plain_names(frame.columns)
-    frame = _with_level_numbers(frame, narwhals)
+    ordered = _ordered_columns(frame, narwhals)
+    if ordered:
+        frame = frame.with_columns(*(narwhals.lit(0.0).alias(name) for name in ordered))
     dtypes = list(frame.schema.values())
     if text := [k for k, d in enumerate(dtypes) if not d.is_numeric() and d != narwhals.Boolean]:
         raise not_numeric(text, names, what)
     wanted = narwhals.Float32 if set(dtypes) == {narwhals.Float32} else narwhals.Float64
     if set(dtypes) != {wanted}:
         frame = frame.select(narwhals.all().cast(wanted))
-    return Labelled(frame.to_numpy(), names)
+    values = frame.to_numpy().copy() if ordered else frame.to_numpy()
+    for name, column in ordered.items():
+        values[:, frame.columns.index(name)] = column
+    return Labelled(values, names)
 
 
 def eager(source: Any) -> Any:
@@ -107,8 +112,9 @@ def level_numbers(column: Any) -> np.ndarray:
     return np.array([*numbers, np.nan])[codes]  # a missing value has the code -1
 
 
-def _with_level_numbers(frame: Any, narwhals: Any) -> Any:
-    """A narwhals frame with its enums and ordered Arrow dictionaries numbered from 1."""
+def _ordered_columns(frame: Any, narwhals: Any) -> dict[str, list[float]]:
+    """The enums and the ordered Arrow dictionaries of a narwhals frame, numbered from 1."""
+    columns = {}
     for name in [name for name, dtype in frame.schema.items() if not dtype.is_numeric()]:
         native = frame[name].to_native()
         if frame.schema[name] == narwhals.Enum:
@@ -118,10 +124,8 @@ def _with_level_numbers(frame: Any, narwhals: Any) -> Any:
         else:
             continue
         numbers = {one: k if isinstance(one, str) else one for k, one in enumerate(levels, 1)}
-        column = [float(numbers.get(cell, np.nan)) for cell in frame[name].to_list()]
-        backend = narwhals.get_native_namespace(frame)
-        frame = frame.with_columns(narwhals.new_series(name, column, backend=backend))
-    return frame
+        columns[name] = [float(numbers.get(cell, np.nan)) for cell in frame[name].to_list()]
+    return columns
 
 
 def _of_pandas(frame: Any, names: list[Name], what: str) -> np.ndarray:
