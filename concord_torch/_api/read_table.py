@@ -33,7 +33,7 @@ def read_table(
     levels: Iterable[str] | None = None,
     layer: str | None = None,
 ) -> DataTable:
-    """Read a table as people save it. What is set aside is reported as a `ConcordWarning`.
+    r"""Read a table as people save it. What is set aside is reported as a `ConcordWarning`.
 
     It reads delimited text (also gzipped), Excel, ODS, Parquet, Feather, SPSS, Stata, `.h5ad`,
     10x Genomics, `.mtx`, `.npy` and `.pt`.
@@ -74,7 +74,7 @@ def read_table(
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "plants.csv")
-        ...     _ = path.write_text("height;mass\\n1,5;3\\n2;4,1\\n4;7\\n")
+        ...     _ = path.write_text("height;mass\n1,5;3\n2;4,1\n4;7\n")
         ...     table = read_table(path)
         >>> table.names, table.values[0].tolist()
         (['height', 'mass'], [1.5, 3.0])

@@ -1,4 +1,4 @@
-"""``concord-torch info``"""
+"""Shows the versions and the kernels in use, for ``concord-torch info``."""
 
 from __future__ import annotations
 

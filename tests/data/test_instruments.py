@@ -89,6 +89,21 @@ UNCLEAR = {
         (N, 8),
     ),
     "questions": (ITEMS.assign(age=AGE), "", r"5 questions .*\('age'\)", (N, 5), (N, 6)),
+    "questions with names": (
+        ITEMS.set_axis(list("abcde"), axis=1).assign(weight=REAL.m1),
+        "",
+        r"5 questions .*\('weight'\)",
+        (N, 5),
+        (N, 6),
+    ),
+    "uneven blocks": (
+        blocks("{measure} {sample}", Intensity=signal, iBAQ=signal).iloc[:, :-1],
+        ROWS,
+        "2 blocks",
+        (3, N),
+        (7, N),
+    ),
+    "an order": (NAMED.assign(Order=RNG.permutation(N)), "", r"\('Order'\)", (N, 6), (N, 7)),
     "sliders": (REAL.assign(**METADATA), "", "'Progress', 'Duration", (N, 6), (N, 8)),
     "a named design": (NAMED.assign(Group=AGE % 3), "", r"\('Group'\)", (N, 6), (N, 7)),
     "a sorted design": (REAL.assign(diet=np.arange(N) // 10), "", "'diet'", (N, 6), (N, 7)),
@@ -138,6 +153,10 @@ def test_design_and_metadata_become_annotations(file):
         table = ct.read_table(file(frame))
         assert_is(table, NAMED)
         assert table.annotations == {name: own.tolist() for name, own in extra.items()}
+    by_row = frame.drop(columns="site_id").rename(index="s{}".format).T.reset_index()
+    table = ct.read_table(file(by_row), variables_in_rows=True)
+    assert_is(table, NAMED)
+    assert table.annotations["Batch"] == extra["Batch"].tolist()
     assert "Batch" in ct.read_table(file(frame), keep="Batch").names
     table = ct.read_table(file(ITEMS.assign(**METADATA)))
     assert_is(table, ITEMS)
@@ -278,10 +297,12 @@ def test_short_rows(file, share, is_labelled):
     ("between", "sep"), [("\n{}\n", ","), ("{}\n", "\t"), ("\n\n{}\n\n", ";"), ("\n{}\n", " ")]
 )
 def test_stacked_tables(file, between, sep):
-    tables = {"Daily": REAL, "Weekly means": NAMED.iloc[:8, :4], "Monthly": REAL[:3]}
+    tables = {"Daily": REAL, "Means of each week": NAMED.iloc[:8, :4], "Monthly": REAL[:3]}
     parts = [between.format(k) + table.to_csv(index=False, sep=sep) for k, table in tables.items()]
     path = file("".join(parts) + "\nAll rights reserved\n")
-    with pytest.raises(ValueError, match="1. 'Daily', 2. 'Weekly means', 3. 'Monthly'.*sheet="):
+    with pytest.raises(
+        ValueError, match="1. 'Daily', 2. 'Means of each week', 3. 'Monthly'.*sheet="
+    ):
         ct.read_table(path)
     for number, (title, table) in enumerate(tables.items(), 1):
         assert_is(ct.read_table(path, sheet=title), table)

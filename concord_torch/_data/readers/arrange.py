@@ -121,10 +121,12 @@ def _by_row(cells: Cells, options: ReadOptions) -> _Selection:
         excluded |= set(range(cells.width)) - wanted - {0}
     kept = {roles.index_of(cells, name) for name in options.keep}
     asked = (asked - set(cells.texts) - {0} | kept) - excluded
+    if not wanted:  # first, since one pattern settles what would be a question for each column
+        filled = np.flatnonzero(np.isfinite(cells.values).any(axis=0)).tolist()
+        numeric = [k for k in filled if k >= cells.described and k not in excluded]
+        roles.check_families(cells, numeric, kept, options)
     found = roles.assign(cells, options, asked, excluded)
     indices = [k for k in found.data if not wanted or k in wanted]
-    if not wanted:
-        roles.check_families(cells, indices, kept, options)
     labels = [] if found.label is None else cells.column(found.label)
     names = distinct([labels and labels[k] or k for k in range(len(cells.values))])
     variables = [name for name, own in columns.items() if not own] or None
@@ -139,6 +141,7 @@ def _by_row(cells: Cells, options: ReadOptions) -> _Selection:
     suspects = np.flatnonzero(~np.isfinite(cells.values[:, indices[0] if indices else 0])).tolist()
     aside = {k for k in suspects if not np.isfinite(cells.values[k, indices]).any()}
     aside |= {k for k, name in enumerate(names[:4]) if UNCOUNTED.fullmatch(str(name))}
+    aside |= roles.grouping_rows(cells, names, indices)
     aside = aside & set(rows) if variables is None and len(indices) > 2 else set()
     if aside:
         titles = listed([repr(names[k]) for k in sorted(aside)])
@@ -213,10 +216,9 @@ def _check(
             f"{where}: the value is missing; fill it in, or pass {option('impute', True)}"
         )
     cell = cells.written(row, index)
-    words_flag = f" or {option('levels')}" if options.levels or index in cells.texts else ""
     advice = (
-        f"correct it, add it to {option('na_values')}{words_flag}, or leave its variable out with "
-        f"{option('exclude')}"
+        f"correct it, add it to {option('na_values')} or {option('levels')}, or leave its "
+        f"variable out with {option('exclude')}"
     )
     if numbers.looks_numeric(cell) and not numbers.PATTERNS[cells.decimal].fullmatch(cell):
         advice = f"the decimal mark is {cells.decimal!r} elsewhere"

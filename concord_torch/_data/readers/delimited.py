@@ -59,7 +59,7 @@ def _check_fixed_widths(records: Records) -> None:
     if k is None:
         k = next((k for k, row in rows.items() if 1 < len(row) < width), None)
     if k is not None:
-        cause = f"values touch, as in {cell[:40]!r}" if cell else "a value is blank"
+        cause = f"values touch, as in {cell[:40]!r}" if cell else "values touch, or one is blank"
         raise ValueError(
             f"its columns have fixed widths, and in row {records.numbers[k]} {cause}. Split it by "
             "those widths, as pandas.read_fwf does, and save it with a delimiter"

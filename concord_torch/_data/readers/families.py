@@ -29,7 +29,19 @@ METADATA = frozenset(
     | {"latitude", "lon", "longitude", "progress", "seconds", "seed", "status", "timestamp"}
 )
 DESIGN = frozenset(
-    {"arm", "block", "cohort", "condition", "genotype", "group", "order", "run", "session", "site"}
+    {"blank", "day", "well"}
+    | {
+        "arm",
+        "block",
+        "cohort",
+        "condition",
+        "genotype",
+        "group",
+        "order",
+        "run",
+        "session",
+        "site",
+    }
     | {"timepoint", "treatment", "trial", "visit", "wave"}
 )
 OUTCOMES = ("target", "y")  # as scikit-learn names them
@@ -41,7 +53,8 @@ SEPARATOR = re.compile(r"[\W_]+")
 
 
 def words_of(name: str) -> set[str]:
-    return {word.lower() for word in WORD.findall(name)}
+    """In lower case, both whole and split at capitals: iBAQ is one word, and MaxLFQ is two."""
+    return {word.lower() for word in (*WORD.findall(name), *re.findall("[A-Za-z]+", name))}
 
 
 def is_metadata(name: str) -> bool:
@@ -75,7 +88,12 @@ class Families:
 
     def check_samples(self) -> None:
         """Samples must all be measured alike."""
-        for blocks in self._blocks():
+        by_measure: dict[frozenset[str], list[int]] = defaultdict(list)
+        for k, name in enumerate(self.names):
+            by_measure[frozenset(words_of(name) & MEASURES)].append(k)
+        if len(named := [own for key, own in by_measure.items() if key and len(own) > 1]) > 1:
+            raise self._choose_among(named)
+        for blocks in sorted(self._blocks(), key=len):
             words = [words_of(stem) & MEASURES for stem in blocks]
             if any(one != words[0] for one in words) or self._differ(list(blocks.values())):
                 raise self._choose_among(list(blocks.values()))
@@ -128,7 +146,7 @@ class Families:
         families = [own for own in self.numbered.values() if self._is_discrete[own].mean() >= 0.75]
         named = sorted(itertools.chain(*families))
         for columns, share in (named, 0.3), ([k for k in rest if self._is_discrete[k]], 0.5):
-            scales = Counter(zip(*(end[columns].tolist() for end in self._range)))
+            scales = self._scales(columns)
             (low, high), count = scales.most_common(1)[0] if scales else ((0, 0), 0)
             is_scale = high - low > (0 if self._metadata else 1)  # dummies are not questions
             is_shared = count >= max(MIN_FAMILY, len(columns) / 3)
@@ -136,18 +154,25 @@ class Families:
                 return columns
         return []
 
+    def _scales(self, columns: list[int]) -> Counter[tuple[float, float]]:
+        """How many of the columns have each minimum and maximum."""
+        low, high = self._range
+        return Counter(zip(low[columns].tolist(), high[columns].tolist()))
+
     def _beside_questions(self) -> list[int]:
         questions = set(self._questions)
         others = [k for k in self.loners if k not in questions] if questions else []
-        is_named = questions.isdisjoint(self.loners)
+        scales = self._scales(self._questions)
+        is_most = max(scales.values(), default=0) >= max(5, 0.6 * len(self.names))
+        is_family = is_most or questions.isdisjoint(self.loners)
         is_unlike = any(
             not self._is_discrete[k] or words_of(self.names[k]) & DESIGN for k in others
         )
-        return others if self._metadata or (is_named and is_unlike) else []
+        return others if self._metadata or (is_family and is_unlike) else []
 
     def _beside_measurements(self, options: ReadOptions) -> list[int]:
         is_continuous = ~self._is_discrete
-        discrete = [k for k in self.loners if not is_continuous[k]]
+        discrete = [k for k in self.loners if not is_continuous[k] or self._is_order(k)]
         members = [k for own in self.numbered.values() for k in own if is_continuous[k]]
         others = sorted({*discrete, *self._metadata})
         count = len(members) + len(set(self.loners) - set(others))
@@ -171,6 +196,9 @@ class Families:
             f"leave that out, pass {list_option('exclude', names)}"
         )
         return []
+
+    def _is_order(self, k: int) -> bool:
+        return bool(self._is_integer[k]) and words_of(self.names[k]) in ({"order"}, {"run"})
 
     def _is_laid_out(self, k: int) -> bool:
         """Whether its values come in runs or in a cycle, as those of a design do."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.runtime.diagnostics import Name
 from ..._base.runtime.spelling import option
 from . import words
 from .cells import Cells
@@ -32,11 +34,12 @@ ANNOTATION_NAME = re.compile(
     r"|log2?[\W_]?(fc|foldchange)|p[\W_]?(val|value|adj)|fdr|q[\W_]?value|gweight|m/?z|rt",
     re.IGNORECASE,
 )
-GROUP_NAME = re.compile(
-    r"(?i:(batch|plate|lane|replicate|rep|(is[\W_]?)?qc|injection|(run|injection)[\W_]?order|subject"
-    r"|subj|patient|participant|respondent|donor)[\W_]?(no|nr|num|number|code)?|.+[\W_]id)"
-    r"|.*[a-z](ID|Id)"
+DESIGN_NAME = re.compile(
+    r"(batch|plate|lane|replicate|(is[\W_]?)?qc|injection|(run|injection)[\W_]?order|subject|subj"
+    r"|patient|participant|respondent|donor)[\W_]?(no|nr|num|number|code)?",
+    re.IGNORECASE,
 )
+GROUP_NAME = re.compile(rf"(?i:{DESIGN_NAME.pattern}|rep|.+[\W_]id)|.*[a-z](ID|Id)")
 SAMPLED_ROWS = 2000
 
 
@@ -109,6 +112,12 @@ def check_families(cells: Cells, data: list[int], kept: set[int], options: ReadO
             families.check_samples()
         else:
             families.check_variables(options)
+
+
+def grouping_rows(cells: Cells, names: Sequence[Name], samples: list[int]) -> set[int]:
+    """With variables in rows, the rows at the top that group the samples, such as Batch."""
+    named = (k for k, name in enumerate(names[:10]) if DESIGN_NAME.fullmatch(str(name)))
+    return {k for k in named if _are_integers(cells.values[k, samples])}
 
 
 def labelling_columns(cells: Cells, options: ReadOptions) -> list[int]:

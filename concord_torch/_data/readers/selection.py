@@ -62,7 +62,8 @@ def pattern_for(members: Sequence[str], names: Sequence[str]) -> str | None:
     end = os.path.commonprefix([name[len(start) :][::-1] for name in members])[::-1]
     words = re.sub(r"[^\W_]+$", "", start)
     stem = start.rstrip("0123456789")
-    for parts in (words, "*"), (stem, "*"), (stem, "[0-9]*"), ("", "*", end), (start, "*", end):
+    from_start = (words, "*"), (stem, "*"), (stem, "[0-9]*")
+    for parts in *from_start, ("", "*", end), (start, "*", end), ("", "*[0-9]", end):
         escaped = [re.sub(r"([*?[])", r"[\1]", part) for part in parts]
         pattern = "".join([escaped[0], parts[1], *escaped[2:]])
         if {names[k] for k in matching([pattern], names)} == set(members):

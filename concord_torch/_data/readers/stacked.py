@@ -18,6 +18,7 @@ MAX_TITLE_LINES = 3
 
 class _Table(NamedTuple):
     start: int  # of its title, or else of its header
+    body: int  # the record after its title
     data: int
     title: str
     has_header: bool
@@ -41,7 +42,7 @@ def chosen_table(records: Records, wanted: str | None, prefix: str = "") -> Reco
             f"{option('sheet', prefix + titles[0])} or another, by title or by number"
         )
     stop = tables[index + 1].start if index + 1 < len(tables) else len(records)
-    return records.part(tables[index].start, stop)
+    return records.part(tables[index].body, stop)
 
 
 def _tables(records: Records) -> list[_Table]:
@@ -56,6 +57,7 @@ def _tables(records: Records) -> list[_Table]:
         start = _with_title(records, start, data)
         lines = [k for k in range(start, data) if k not in records.marked]
         headers = [k for k in lines[-10:] if _is_header(records, k, data)]
+        headers = headers[-1:] if records.delimiter == " " else headers  # a title has spaces too
         titles = [k for k in lines if k < min(headers, default=data)]
         is_spaced = start > 0 and records.numbers[start] > records.numbers[start - 1] + 1
         is_repeated = any(records.lines[k] in seen for k in headers)
@@ -66,7 +68,9 @@ def _tables(records: Records) -> list[_Table]:
             is_new = is_title and (is_spaced or not start)
         if is_new:
             title = " ".join(filter(None, records.cells(titles[-1]))) if titles else ""
-            tables.append(_Table(start, data, title, bool(headers)))
+            tables.append(
+                _Table(start, titles[-1] + 1 if titles else start, data, title, bool(headers))
+            )
         seen.update(records.lines[k] for k in headers)
     return [] if _is_preamble(records, tables) else tables
 
