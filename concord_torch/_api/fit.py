@@ -16,9 +16,10 @@ from .._engine.fitting import implicit
 from .._engine.fitting.distributed import on_all_ranks
 from .._engine.fitting.fingerprint import describe_objective
 from .._engine.fitting.fitter import Fitter
-from .._engine.fitting.influence import warn_of_one_row
+from .._engine.fitting.influence import warn_of_outlying_rows
 from .._engine.fitting.prepare import prepare
 from .._engine.options import OPTIONS, FitKeywords
+from .._results.data_table import DataTable
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._selection import automatic
@@ -136,7 +137,8 @@ def fit(
     table = None if fitter.dataset.source_is_covariance else fitter.dataset.source
     is_training = implicit.wants_gradient(fitter.dataset, lam)
     if table is not None and not fitter.options.is_rank_based and not is_training:
-        warn_of_one_row(table, graphs[0])
+        annotations = X.annotations if isinstance(X, DataTable) else None
+        warn_of_outlying_rows(table, graphs[0], annotations)
     return graphs[0]
 
 

@@ -7,7 +7,7 @@ import torch
 from .._base.runtime.precision import solving
 from .._base.sparse import Symmetric
 from .._data.validation.types import Clusters, Covariates, Data, Matrix, Pairs
-from .._engine.fitting.influence import warn_of_one_row
+from .._engine.fitting.influence import warn_of_outlying_rows
 from .._engine.fitting.progress import ProgressBar
 from .._inference import inputs, premises
 from .._inference.discovery import Discovery, discover
@@ -110,7 +110,7 @@ def _infer_one(
         found.tester,
     )
     if options.transform is None and not given.is_covariance:
-        warn_of_one_row(whole.table.values, result)
+        warn_of_outlying_rows(whole.table.values, result, whole.annotations)
     return result
 
 
