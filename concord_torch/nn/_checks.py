@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import math
+from decimal import ROUND_UP, Context
 
 import torch
 from torch import Tensor
@@ -38,12 +39,14 @@ class TrainingChecks:
         self._has_counted_rows = count >= 2
         total, needed = count * batches, math.ceil((STANDARD_ERRORS / lam) ** 2)
         if self._has_counted_rows and round(total) < needed:
+            enough = Context(prec=2, rounding=ROUND_UP).create_decimal(
+                f"{STANDARD_ERRORS / round(total) ** 0.5:.9g}"
+            )
             warn(
                 f"the regulariser sees about {total:.0f} independent rows at a time, and "
                 f"lam={lam:g} needs {needed}, so it will mostly penalise sampling noise. Raise lam "
-                f"to {STANDARD_ERRORS / total**0.5:.2g}, or give it more rows by decay=, sync=True "
-                "or a larger batch. With gradient accumulation, join the micro-batches as "
-                "docs/training.md shows."
+                f"to {enough}, or give it more rows by decay=, sync=True or a larger batch. With "
+                "gradient accumulation, join the micro-batches as docs/training.md shows."
             )
 
     def check_gradient(self, z: Tensor, penalty: Tensor) -> None:

@@ -51,7 +51,7 @@ def test_with_steps_the_mask_is_checked_without_a_read():
 def test_too_few_rows_for_lam(steps):
     regularizer = ConcordRegularizer(0.1, steps=steps)
     regularizer.eval()(Z)
-    with pytest.warns(ct.ConcordWarning, match="about 96 independent rows.* needs 400.* 0.2,"):
+    with pytest.warns(ct.ConcordWarning, match="about 96 independent rows.* needs 400.* 0.21,"):
         regularizer.train()(Z, IS_TOKEN)
     regularizer(Z)
     ConcordRegularizer(0.1, steps=steps, decay=0.6)(Z)
@@ -138,3 +138,12 @@ def test_modules_built_on_the_meta_device():
         assert regularizer.to_empty(device="cpu")(Z) == ConcordRegularizer(0.2, chain, decay=0.9)(Z)
     with pytest.raises(ValueError, match='device="cpu"'):
         without_values(Z)
+
+
+@pytest.mark.parametrize("rows", [30, 100, 380, 399])
+def test_the_advised_lam_is_enough(rows):
+    z = torch.randn(rows, 4, requires_grad=True)
+    with pytest.warns(ct.ConcordWarning, match="Raise lam") as caught:
+        ct.nn.ConcordRegularizer(lam=0.1)(z)
+    advised = float(str(caught[0].message).split("Raise lam to ")[1].split(",")[0])
+    assert 2 / rows**0.5 <= advised <= 2.2 / rows**0.5
