@@ -11,6 +11,7 @@ import pytest
 import torch
 from counted_calls import CALLS, count
 from reference import correlated
+from torch.distributed.distributed_c10d import BackendConfig
 from watchers import HostCopies, Operations
 
 import concord_torch as ct
@@ -146,9 +147,15 @@ def test_results_and_modules_narrow_when_they_move_there(monkeypatch):
     assert {tensor.dtype for tensor in (*tensors, running.covariance)} == {torch.float32}
 
 
-@pytest.mark.parametrize(("backend", "moves"), [("nccl", True), ("cpu:gloo,cuda:nccl", False)])
+@pytest.mark.parametrize(
+    ("backend", "moves"),
+    [("nccl", True), ("undefined", True), ("cpu:gloo,cuda:nccl", False), ("gloo", False)],
+)
 def test_under_nccl_collectives_get_tensors_on_the_gpu(backend, moves, monkeypatch):
+    # With no backend named, recent torch gives a machine with GPUs only NCCL.
+    config = "cuda:nccl" if backend == "undefined" else str(BackendConfig(backend))
     monkeypatch.setattr(torch.distributed, "get_backend", lambda group: backend)
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: config)
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
     tensor = mock.Mock(is_cpu=True)
     collectives.carrier(tensor, None)

@@ -13,8 +13,9 @@ def carrier(tensor: Tensor, group: Group) -> Tensor:
     """The tensor, or its copy on a device that the group's backend serves."""
     if not tensor.is_cpu or torch.compiler.is_compiling():
         return tensor
-    backend = str(dist.get_backend(group))
-    is_for_gpus = "nccl" in backend and "cpu:" not in backend
+    # get_backend() says "undefined" if the group was made with no backend named.
+    served = {pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")}
+    is_for_gpus = "cuda" in served and "cpu" not in served
     return tensor.to(torch.device("cuda", torch.cuda.current_device())) if is_for_gpus else tensor
 
 
