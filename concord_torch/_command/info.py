@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import torch
 
+from .._kernels import self_check
 from .._kernels.compiled import cpu, cuda_build, toolkit
+from .._kernels.cuda import CudaBackend
 from .._version import __version__
 
 
@@ -16,9 +18,15 @@ def show() -> None:
     print(f"CUDA toolkit   {_cuda_toolkit()}")
     gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
     print(f"GPUs           {', '.join(gpus) or 'none'}")
+    for index in range(len(gpus)):
+        print(f"Self-check     cuda:{index} {_self_check(torch.device('cuda', index))}")
+    if not gpus:
+        print("Self-check     not run, as there is no GPU")
 
 
 def _cpu_kernels() -> str:
+    if cpu.is_stale():
+        return "stale (built from other sources), so plain torch is used; install again"
     library = cpu.library()
     if library is None:
         return "not compiled, so plain torch is used; install again with a C++17 compiler"
@@ -32,6 +40,17 @@ def _cuda_kernels() -> str:
         return "not used, as this torch has no CUDA"
     built = cuda_build.cached_library()
     return f"built: {built}" if built else "built on first use, or by: concord-torch build-cuda"
+
+
+def _self_check(device: torch.device) -> str:
+    """Runs only kernels that are built already, since a build takes a minute."""
+    if torch.version.cuda is None or cuda_build.cached_library() is None:
+        return "not run, as the CUDA kernels are not built"
+    try:
+        fault = self_check.find_fault(CudaBackend(cuda_build.load()), device)
+    except cuda_build.BuildError as error:
+        return f"not run. {error}"
+    return "passed" if fault is None else f"failed ({fault}), so plain torch is used"
 
 
 def _cuda_toolkit() -> str:

@@ -7,6 +7,7 @@ import functools
 import torch
 
 from .._base.runtime.diagnostics import warn
+from . import self_check
 from .backend import Backend
 from .compiled import cpu, cuda_build
 from .cuda import CudaBackend
@@ -15,7 +16,26 @@ from .plain import PlainBackend
 
 
 def backend_for(device: torch.device) -> Backend:
-    return _backend_for_type(device.type)
+    backend = _backend_for_type(device.type)
+    if not isinstance(backend, CudaBackend):
+        return backend
+    if device.type == "cuda" and device.index is None:
+        device = torch.device("cuda", torch.cuda.current_device())
+    return _checked(backend, device)
+
+
+@functools.cache
+def _checked(backend: CudaBackend, device: torch.device) -> Backend:
+    """The KKT certificate relies on the kernels, so each GPU must first show that they work."""
+    fault = self_check.find_fault(backend, device)
+    if fault is None:
+        return backend
+    warn(
+        f"the CUDA kernels failed their self-check on {device} ({fault}), so concord_torch runs "
+        "plain torch there, which is slower. Please report this, with the output of "
+        "concord-torch info."
+    )
+    return PlainBackend()
 
 
 @functools.cache

@@ -11,6 +11,7 @@ import reference
 import torch
 
 import concord_torch as ct
+from concord_torch._command import info
 from concord_torch._kernels import dispatch
 from concord_torch._kernels.compiled import cpu
 from concord_torch._kernels.compiled.sources import abi_number, cpu_sources, source_folder
@@ -68,12 +69,14 @@ def test_line_endings_and_stray_files_do_not_count(sources):
     assert abi_number(sources) == abi_number(SOURCES)
 
 
-def test_a_stale_library_is_refused_with_one_warning(sources, search_again, monkeypatch):
+def test_a_stale_library_is_refused_with_one_warning(sources, search_again, monkeypatch, capsys):
     (sources / "base" / "new_kernel.h").write_text("#pragma once")
     monkeypatch.setattr(cpu, "source_folder", lambda name: sources)
     (message,) = warnings_of_two_fits()
     assert "built from other sources" in message and "Install concord_torch again" in message
     assert dispatch.backend_for(torch.device("cpu")).name == "plain torch"
+    info.show()
+    assert "CPU kernels    stale" in capsys.readouterr().out
 
 
 def test_a_file_that_is_no_library_counts_as_not_compiled(tmp_path, search_again, monkeypatch):

@@ -1,13 +1,20 @@
 """Stands in for torch.ops.concord_torch, by running the CUDA source through cuda_on_host/."""
 
+import functools
 import os
 import platform
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
+
+NEEDS_COMPILER = pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("g++"), reason="the stand-in needs Linux and g++"
+)
 
 
 class KernelFault(Exception):
@@ -55,3 +62,10 @@ class HostOperators:
         for array in (tensor.numpy() for tensor in tensors):
             array.flat = np.frombuffer(done.stdout, array.dtype, array.size, offset)
             offset += array.nbytes
+
+
+@functools.cache
+def shared_operators(base_folder):
+    """The build without sanitizers, made once for all test files."""
+    (base_folder / "plain").mkdir()
+    return HostOperators(base_folder / "plain")
