@@ -1,10 +1,13 @@
 // The violator scan: updates the shortlists of a gradient tile's rows and columns from that tile.
 #pragma once
 
-#include "../csrc_cpu/base/rules.h"
+#include <cmath>
+
 #include "warp.cuh"
 
 namespace concord {
+
+constexpr int kLongestShortlist = 256;  // LONGEST_SHORTLIST in operands.py
 
 template <typename T>
 struct CollectArgs {
@@ -15,10 +18,6 @@ struct CollectArgs {
 
   __device__ T* row_of(int64_t problem, int64_t r) const {
     return tile + (problem * rows + r) * columns;
-  }
-  __device__ T cutoff(int64_t node) const { return scores[(node + 1) * length - 1]; }
-  __device__ void insert(int64_t node, T score, int64_t partner) const {
-    insert_candidate(scores + node * length, partners + node * length, length, score, partner);
   }
 };
 
@@ -33,41 +32,94 @@ __global__ void zero_excluded_kernel(CollectArgs<T> a) {
   }
 }
 
-// A warp to a row. The lanes read together, and lane 0 alone keeps the list.
 template <typename T>
-__global__ void scan_rows_kernel(CollectArgs<T> a) {
-  for (int64_t k = GridTeam::warp(); k < a.problems * a.rows; k += GridTeam::warps()) {
-    const int64_t problem = k / a.rows, r = k % a.rows;
-    const int64_t node = problem * a.p + a.row_start + r, left = problem * a.p + a.column_start;
-    const T* row = a.row_of(problem, r);
-    T cutoff = __shfl_sync(kAllLanes, lane() == 0 ? a.cutoff(node) : T(0), 0);
-    for (int64_t begin = 0; begin < a.columns; begin += kWarp) {
-      const int64_t c = begin + lane();
-      const bool is_candidate = c < a.columns && left + c != node;
-      unsigned hits = __ballot_sync(kAllLanes, is_candidate && std::fabs(row[c]) >= cutoff);
-      if (!hits) continue;
-      for (; lane() == 0 && hits; hits &= hits - 1) {
-        const int64_t hit = begin + __ffs(hits) - 1;
-        a.insert(node, std::fabs(row[hit]), left + hit);
-      }
-      cutoff = __shfl_sync(kAllLanes, lane() == 0 ? a.cutoff(node) : T(0), 0);
+struct Candidate {
+  T score;
+  int64_t partner;
+
+  // Ties go to the lower partner, so a list does not depend on the order of insertion.
+  __device__ bool beats(Candidate other) const {
+    return score > other.score || (score == other.score && partner < other.partner);
+  }
+  __device__ Candidate from_lane(int source) const {
+    return {__shfl_sync(kAllLanes, score, source), __shfl_sync(kAllLanes, partner, source)};
+  }
+};
+
+// A node's shortlist in the registers of a warp: entry k is in slot k / 32 of lane k % 32. The
+// loops over slots have a fixed count, so that the compiler unrolls them and keeps the registers.
+template <typename T>
+class WarpShortlist {
+ public:
+  __device__ WarpShortlist(const T* scores, const int64_t* partners, int length) : length_(length) {
+    for (int slot = 0; slot < kSlots; ++slot) {
+      const int k = slot * kWarp + lane();
+      entries_[slot] = k < length ? Candidate<T>{scores[k], partners[k]} : Candidate<T>{0, -1};
     }
   }
-}
 
-// A thread to a column, so that a warp's reads are side by side here too.
-template <typename T>
-__global__ void scan_columns_kernel(CollectArgs<T> a) {
-  for (int64_t k = thread_in_grid(); k < a.problems * a.columns; k += threads_in_grid()) {
-    const int64_t problem = k / a.columns, c = k % a.columns;
-    const int64_t node = problem * a.p + a.column_start + c, top = problem * a.p + a.row_start;
-    T cutoff = a.cutoff(node);
-    for (int64_t r = 0; r < a.rows; ++r) {
-      const T size = std::fabs(a.row_of(problem, r)[c]);
-      if (!(size >= cutoff)) continue;
-      a.insert(node, size, top + r);
-      cutoff = a.cutoff(node);
+  __device__ void store(T* scores, int64_t* partners) const {
+    for (int slot = 0; slot < kSlots; ++slot) {
+      const int k = slot * kWarp + lane();
+      if (k < length_) scores[k] = entries_[slot].score, partners[k] = entries_[slot].partner;
     }
+  }
+
+  // The last score of the list.
+  __device__ T cutoff() const {
+    T score = 0;
+    for (int slot = 0; slot < kSlots; ++slot)
+      if (slot * kWarp < length_) score = entries_[slot].score;
+    return __shfl_sync(kAllLanes, score, (length_ - 1) % kWarp);
+  }
+
+  // All lanes pass the same candidate. The entries that it beats move down by one, all at once.
+  __device__ void insert(Candidate<T> candidate) {
+    Candidate<T> carried{T(INFINITY), -1};  // for lane 0: the last entry of the slot before
+    for (int slot = 0; slot < kSlots; ++slot) {
+      if (slot * kWarp >= length_) continue;
+      const Candidate<T> rotated = entries_[slot].from_lane((lane() + kWarp - 1) % kWarp);
+      const Candidate<T> before = lane() == 0 ? carried : rotated;
+      carried = rotated;
+      if (candidate.beats(entries_[slot]))
+        entries_[slot] = candidate.beats(before) ? before : candidate;
+    }
+  }
+
+ private:
+  static constexpr int kSlots = kLongestShortlist / kWarp;
+  Candidate<T> entries_[kSlots];
+  int length_;
+};
+
+// A warp to each row of the tile, or to each column. The warps of a block take columns that lie
+// side by side, and so share their cache lines.
+template <typename T, bool kByColumn>
+__global__ void scan_kernel(CollectArgs<T> a) {
+  const int64_t lines = kByColumn ? a.columns : a.rows, count = kByColumn ? a.rows : a.columns;
+  const int64_t stride = kByColumn ? a.columns : 1;
+  for (int64_t k = GridTeam::warp(); k < a.problems * lines; k += GridTeam::warps()) {
+    const int64_t problem = k / lines, line = k % lines;
+    const int64_t node = problem * a.p + (kByColumn ? a.column_start : a.row_start) + line;
+    const int64_t first_partner = problem * a.p + (kByColumn ? a.row_start : a.column_start);
+    const T* entries = kByColumn ? a.row_of(problem, 0) + line : a.row_of(problem, line);
+    T* scores = a.scores + node * a.length;
+    int64_t* partners = a.partners + node * a.length;
+    WarpShortlist<T> list(scores, partners, int(a.length));
+    T cutoff = list.cutoff();
+    for (int64_t begin = 0; begin < count; begin += kWarp) {
+      const int64_t index = begin + lane();
+      const bool is_candidate = index < count && first_partner + index != node;
+      const T size = is_candidate ? std::fabs(entries[index * stride]) : T(0);
+      unsigned hits = __ballot_sync(kAllLanes, is_candidate && size >= cutoff);
+      if (!hits) continue;
+      for (; hits; hits &= hits - 1) {
+        const int hit = __ffs(hits) - 1;
+        list.insert({__shfl_sync(kAllLanes, size, hit), first_partner + begin + hit});
+      }
+      cutoff = list.cutoff();
+    }
+    list.store(scores, partners);
   }
 }
 

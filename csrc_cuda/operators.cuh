@@ -109,9 +109,9 @@ struct Operators {
                               tile.size(2),  row_start,     column_start,    p,
                               scores.size(1)};
     launch(device, zero_excluded_kernel<T>, args.excluded, args);
-    launch(device, scan_rows_kernel<T>, args.problems * args.rows * kWarp, args);
+    launch(device, scan_kernel<T, false>, args.problems * args.rows * kWarp, args);
     if (row_start != column_start)
-      launch(device, scan_columns_kernel<T>, args.problems * args.columns, args);
+      launch(device, scan_kernel<T, true>, args.problems * args.columns * kWarp, args);
   }
 };
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Pattern, Symmetric
-from .operands import DiagonalKind, Rows, Schedule, Shortlists, Task, Tile
+from .operands import LONGEST_SHORTLIST, DiagonalKind, Rows, Schedule, Shortlists, Task, Tile
 from .sweeping import SweepingBackend
 
 
@@ -44,6 +44,7 @@ class CudaBackend(SweepingBackend):
             self._operators.sweep(*common, *listed)
 
     def collect(self, tile: Tile, excluded: Pattern, shortlists: Shortlists) -> None:
+        assert shortlists.scores.shape[1] <= LONGEST_SHORTLIST
         self._operators.collect(
             tile.gradient, *shortlists, excluded.first, excluded.second, *tile[1:]
         )

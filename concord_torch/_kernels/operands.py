@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .._base.sparse import Pattern
 
+LONGEST_SHORTLIST = 256  # the CUDA kernel holds a list in the registers of one warp
+
 
 class PenaltyKind(IntEnum):
     L1 = 0

@@ -109,6 +109,7 @@ def test_a_failure_shows_the_compilers_error(tmp_path, found):
     assert "Unknown option '--no-such-flag'" in output and str(found.root) in output
 
 
+@pytest.mark.slow
 def test_without_nvcc_it_warns_once_and_uses_plain_torch(tmp_path):
     output = finish(start(tmp_path, "-c", FALL_BACK, CUDA_HOME="/nowhere"))
     assert "['plain torch', 'plain torch']" in output

@@ -1,30 +1,35 @@
 """Executes the CUDA source on the host, at the launch shapes of the real launcher."""
 
-import shutil
-import sys
+import itertools
 
 import pytest
 import reference
 import torch
-from host_operators import HostOperators, KernelFault
+from host_operators import NEEDS_COMPILER, HostOperators, KernelFault, shared_operators
 from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_sweep, make_task
 
 import concord_torch as ct
-from concord_torch._base.sparse import Symmetric
+from concord_torch._base.sparse import Pattern, Symmetric
 from concord_torch._kernels.cuda import CudaBackend
 from concord_torch._kernels.native import NativeBackend
-from concord_torch._kernels.operands import Schedule
+from concord_torch._kernels.operands import LONGEST_SHORTLIST, Schedule, Shortlists, Tile
 from concord_torch._kernels.schedules import circle_colours, colour_schedule
 
-pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("g++"), reason="the stand-in needs Linux and g++"
-)
+pytestmark = NEEDS_COMPILER
 FORMS = pytest.mark.parametrize("is_covariance", [True, False])
+
+
+def one_quick(quick, *choices):
+    """Every combination of the choices. All but one are marked as slow."""
+    return [
+        pytest.param(*case, marks=() if case == quick else pytest.mark.slow)
+        for case in itertools.product(*choices)
+    ]
 
 
 @pytest.fixture(scope="module")
 def operators(tmp_path_factory):
-    return HostOperators(tmp_path_factory.mktemp("plain"))
+    return shared_operators(tmp_path_factory.getbasetemp())
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +57,9 @@ def sweep_once(backend, task, values, schedule=None):
     return values, state
 
 
-@FORMS
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    ("shape", "is_covariance"), one_quick(("long rows", False), SHAPES, [True, False])
+)
 def test_sweeps_match_the_cpu_kernels(operators, shape, is_covariance):
     assert_same_sweep(CudaBackend(operators), NativeBackend(), shape, is_covariance)
 
@@ -100,6 +106,21 @@ def test_products_and_the_scan_under_the_sanitizers(sanitized):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("length", [1, 32, 33, LONGEST_SHORTLIST])
+def test_shortlists_of_any_length_break_ties_by_partner(operators, length):
+    p, generator = length + 20, torch.Generator().manual_seed(length)
+    sizes = torch.randint(1, 40, (1, 2, p - 2), generator=generator).double()
+    scores = torch.full((p, length), 2.0, dtype=torch.float64)
+    shortlists = Shortlists(scores, torch.full_like(scores, -1, dtype=torch.int64))
+    for left, right in (p // 2, p), (2, p // 2):
+        tile = Tile(-sizes[:, :, left - 2 : right - 2], 0, left, p)
+        CudaBackend(operators).collect(tile, Pattern.empty(p, scores.device), shortlists)
+    best, column = (part[:, :length] for part in sizes[0].sort(descending=True, stable=True))
+    assert torch.equal(scores[:2], best.clamp(min=2))
+    assert torch.equal(shortlists.partners[:2], (column + 2).masked_fill(best <= 2, -1))
+
+
+@pytest.mark.slow
 def test_a_wrong_colouring_is_caught(race_detector):
     task, values = make_task("hub", False)
     edges = len(task.pattern)
@@ -124,7 +145,11 @@ def test_circle_indices_beyond_32_bits(operators, p):
     assert edge == sum(range(p - i, p)) + j - i - 1 > 2**32
 
 
-@pytest.mark.parametrize("working_set", [True, False])
+@pytest.mark.parametrize(
+    ("form", "working_set"),
+    one_quick(("covariance", True), ["covariance", "data"], [True, False]),
+    indirect=["form"],
+)
 def test_a_whole_fit(operators, use_backend, form, working_set):
     use_backend(CudaBackend(operators))
     X = reference.correlated(35, 7)

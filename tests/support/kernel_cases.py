@@ -21,6 +21,9 @@ SHAPES = {
     "circle, batch": (2, 6, 6, "all"),
     "batch with empty classes": (4, 7, 35, "uneven"),
     "batch of wide classes": (2, 70, 5, "chain"),
+    # A row of S or of the data needs 97 entries to enter the unrolled loop of warp_axpy.
+    "long rows": (1, 5, 261, "random"),
+    "shortest unrolled rows": (1, 97, 97, "chain"),
 }
 RULES = {
     "mcp": (PenaltyKind.MCP, 1.2, DiagonalKind.CONCORD),

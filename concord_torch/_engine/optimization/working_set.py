@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._base.sparse import Pattern, Symmetric
 from ..._kernels.backend import Backend, Evaluation
-from ..._kernels.operands import DiagonalKind, Progress, Task
+from ..._kernels.operands import LONGEST_SHORTLIST, DiagonalKind, Progress, Task
 from ..problem.problem import Problem
 from ..problem.scan import ScanRequest, ScanResult
 from . import dense, safeguards
@@ -98,7 +98,7 @@ def _scan(problem: Problem, omega: Symmetric, point: Evaluation, settings: Setti
             Pattern.empty(form.nodes, form.device), point.diagonal_product.new_zeros(1), 0
         )
     # Longer shortlists for denser graphs, so that the number of scans grows only as a logarithm.
-    length = min(max(SHORTLIST, len(omega.pattern) // form.nodes), 256)
+    length = min(max(SHORTLIST, len(omega.pattern) // form.nodes), LONGEST_SHORTLIST)
     return settings.scanner.scan(
         problem, omega, point.state, ScanRequest(length, _screening_ratio(problem, settings))
     )

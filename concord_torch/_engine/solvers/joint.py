@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._base.sparse import Pattern, Symmetric
 from ..._kernels.backend import Evaluation
 from ..._kernels.fused import Blocks
+from ..._kernels.operands import LONGEST_SHORTLIST
 from ..._kernels.sweeping import ANDERSON_DEPTH, extrapolate
 from ..optimization import dense, safeguards
 from ..optimization.solution import Round, Settings, Solution
@@ -44,7 +45,7 @@ def solve(problem: Problem, fuse: float, settings: Settings) -> tuple[Solution, 
         omega = point.blocks.stacked(point.values)
         safeguards.check_not_diverging(problem, omega, evaluation, settings.tol)
         # A block of zeros can only move if some condition would move it alone.
-        request = ScanRequest(min(max(SHORTLIST, 2 * len(pattern) // p), 256), 1.0)
+        request = ScanRequest(min(max(SHORTLIST, 2 * len(pattern) // p), LONGEST_SHORTLIST), 1.0)
         scan = settings.scanner.scan(problem, omega, evaluation.state, request)
         outside = float(scan.excess.max())
         kkt = max(point.residual, outside)
