@@ -10,20 +10,20 @@ from torch import Tensor
 
 from .._base.runtime.precision import solving
 from .._base.sparse import Pattern, Symmetric
-from .backend import Backend
 from .operands import Nodes, Rows, Rules, Shortlists, Task, Tile
 from .plain import PlainBackend
 from .schedules import colour_schedule
+from .sweeping import SweepingBackend
 
 HOST = torch.device("cpu")
 TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-10}
 WIDTH = 133  # long enough for the unrolled loop along a row, and no multiple of a warp
 FEW_NODES, MANY_NODES = 7, 24  # a sweep of these takes one block, and a cooperative launch
 
-Case = Callable[[Backend, torch.device, torch.dtype], list[Tensor]]
+Case = Callable[[SweepingBackend, torch.device, torch.dtype], list[Tensor]]
 
 
-def find_fault(backend: Backend, device: torch.device) -> str | None:
+def find_fault(backend: SweepingBackend, device: torch.device) -> str | None:
     """Describe the first operator that fails or differs from plain torch on the CPU, if any."""
     with solving(device), solving(HOST):
         for dtype, tolerance in TOLERANCES.items():
@@ -70,18 +70,18 @@ def _problem(
     return task, Symmetric(pattern, values), state
 
 
-def _multiply(backend: Backend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+def _multiply(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     task, omega, _ = _problem(FEW_NODES, 2, False, device, dtype)
     return [backend.multiply(task.rows, omega)]
 
 
-def _sample(backend: Backend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+def _sample(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     task, _, state = _problem(FEW_NODES, 2, False, device, dtype)
     return [backend.sample(task.rows, state, *task.pattern.entries)]
 
 
 def _sweep(p: int, bandwidth: int, is_covariance: bool) -> Case:
-    def case(backend: Backend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    def case(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
         task, omega, state = _problem(p, bandwidth, is_covariance, device, dtype)
         backend.sweep(task, omega.values, state, colour_schedule(task.pattern, p))
         return [omega.values, state]
@@ -89,7 +89,7 @@ def _sweep(p: int, bandwidth: int, is_covariance: bool) -> Case:
     return case
 
 
-def _collect(backend: Backend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+def _collect(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     """Scans a tile beside the diagonal and one on it, into lists that are longer than a warp."""
     p, top, length = 40, 3, 34
     gradient = _noise(1, p, p)
