@@ -52,6 +52,7 @@ def test_hard_impute_recovers_a_low_rank_matrix_exactly():
     np.testing.assert_allclose(found.to_dense(), TRUTH, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_huge_sparse_matrix_is_never_made_dense():
     spread = scipy.sparse.coo_array(
         (SPARSE.data, (SPARSE.row * 8000, SPARSE.col * 9000)), (200_000,) * 2

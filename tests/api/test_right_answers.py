@@ -45,8 +45,8 @@ def test_float32(real_data, name, lam, objective, edges):
     [
         (500, 1000, (5078.9, 1722.2)),
         (2000, 1000, (2803.1, 1717.0)),
-        (500, 5000, (64307.2, 8624.1)),
-        (2000, 5000, (14009.3, 8578.2)),
+        pytest.param(500, 5000, (64307.2, 8624.1), marks=pytest.mark.slow),
+        pytest.param(2000, 5000, (14009.3, 8578.2), marks=pytest.mark.slow),
     ],
 )
 def test_published_edge_counts(n, p, counts):

@@ -17,7 +17,13 @@ def outputs(graph):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"ridge": 0.2}, {"standardize": False}, {"free": [(0, 4)]}]
+    "options",
+    [
+        {},
+        {"standardize": False},
+        pytest.param({"ridge": 0.2}, marks=pytest.mark.slow),
+        pytest.param({"free": [(0, 4)]}, marks=pytest.mark.slow),
+    ],
 )
 def test_data_and_scalar_lam(options, form):
     X, lam = (

@@ -31,7 +31,7 @@ def solved(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("working_set", [True, False])
+@pytest.mark.parametrize("working_set", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_matches_cvxpy(solver, working_set, case, form, backend):
     X, lam, ridge, omega, minimum = solved(case)
