@@ -90,6 +90,14 @@ def test_lightning_extra(tmp_path):
     assert events.Scalars("graph/encoder/overlap") and events.Tags()["images"]
 
 
+def test_modules_extra():
+    """Without the library, NetworkX would stand in for it."""
+    import graspologic_native  # noqa: F401
+
+    halves = torch.cat([X[:, :3], X.flip(0)[:, 3:]], dim=1)
+    assert ct.fit(halves, 0.15).modules().tolist() in ([0, 0, 0, 1, 1, 1], [1, 1, 1, 0, 0, 0])
+
+
 def test_networkx_extra(graph, tmp_path):
     assert dict(graph.to_networkx().degree) == dict(graph.hubs(None))
     FRAME.to_csv(table := tmp_path / "table.csv")
@@ -103,6 +111,10 @@ def test_pandas_extra(graph):
     assert ct.fit(FRAME.astype("Float64"), 0.1).hubs() == graph.hubs()
     result = ct.infer(LABELLED, covariates=["group"])
     assert len(result.to_pandas()) == result.n_edges > 0
+    change = ct.compare(
+        FRAME, FRAME.assign(a=FRAME.a.to_numpy()[::-1]), clusters=np.arange(300) // 5
+    )
+    assert set(change.to_pandas().source) >= {"a"}
 
 
 def test_parquet_extra(tmp_path):
@@ -133,3 +145,27 @@ def test_sklearn_extra():
     best = search.fit(FRAME).best_estimator_
     assert best.lam_ == 0.05 and list(best.feature_names_in_) == NAMES
     np.testing.assert_allclose(best.precision_ @ best.covariance_, np.eye(6), atol=1e-6)
+
+
+def test_spss_extra(tmp_path):
+    import pyreadstat
+
+    answers = FRAME.reset_index(drop=True)
+    answers.loc[:9, "a"] = 99
+    pyreadstat.write_sav(answers, str(tmp_path / "survey.sav"), missing_ranges={"a": [99]})
+    table = ct.read_table(tmp_path / "survey.sav", impute=True)
+    assert table.names == NAMES and table.values.isnan().sum() == 10
+
+
+def test_transformers_extra(tmp_path):
+    transformers = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    config = transformers.GPT2Config(vocab_size=50, n_embd=8, n_layer=1, n_head=1, n_positions=16)
+    texts = [{"input_ids": ids, "labels": ids} for ids in torch.randint(50, (16, 16))]
+    settings = transformers.TrainingArguments(
+        str(tmp_path), num_train_epochs=1, report_to="none", use_cpu=True, save_strategy="no"
+    )
+    callback = ct.transformers.GraphCallback("transformer.h.0", lam=0.2)
+    model = transformers.GPT2LMHeadModel(config)
+    transformers.Trainer(model, settings, train_dataset=texts, callbacks=[callback]).train()
+    assert callback.graphs["transformer.h.0"].n_samples == 256
