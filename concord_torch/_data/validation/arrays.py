@@ -113,10 +113,10 @@ def as_table(source: Any, what: str) -> Table:
     return Table(_as_tensor(source, names, what), names, source._mmap if is_shared_map else None)
 
 
-def check_cells(table: Table, allow_gaps: bool) -> None:
+def check_cells(table: Table, allow_missing: bool) -> None:
     values = table.values.detach()
     if not values.sum().isfinite():
-        values = values.masked_fill(values.isnan(), 0) if allow_gaps else values
+        values = values.masked_fill(values.isnan(), 0) if allow_missing else values
         if not values.isfinite().all():
             reject_non_finite(values, table.names)
         is_empty = table.values.isnan().all(dim=-2).reshape(-1, values.shape[-1]).any(dim=0)
