@@ -23,12 +23,12 @@ def most_factors(p: int, dof: int) -> int:
     return min(p, dof) // VARIABLES_PER_FACTOR
 
 
-def count_apart(correlations: Pearson) -> int:
+def count_apart(correlations: Pearson, separation: float = SEPARATION) -> int:
     """The number of leading eigenvalues that stand clearly above the rest."""
     most = min(most_factors(int(correlations.is_varying.sum()), correlations.dof), MOST_AUTOMATIC)
     ones = correlations.basis.new_ones(len(correlations.basis))
     values = _components(correlations, ones, most + 1)[0]
-    is_apart = (values[:-1] > SEPARATION * values[1:]) & (values[1:] > 1e-6)
+    is_apart = (values[:-1] > separation * values[1:]) & (values[1:] > 1e-6)
     return int(is_apart.nonzero().max()) + 1 if is_apart.any() else 0
 
 

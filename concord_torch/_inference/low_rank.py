@@ -1,13 +1,15 @@
 """Splits a precision matrix into a sparse part and what constraints and hidden factors add to it.
 
 With V the directions of the constraints, the precision on their complement is
-``Θ + VA' + AV' - UU'``, for a sparse Θ. The columns of U come from hidden factors, and from what a
-normalisation took out of each sample. A and U are fitted to the entries that are not edges.
+``Θ + VA' + AV' - UU' + WW'``, for a sparse Θ. U comes from hidden factors, and from what a
+normalisation took out of each sample. W comes from sums that are nearly constant, such as a fixed
+norm makes of columns whose means are not 0. A, U and W are fitted to the entries that are no edges.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,29 +27,34 @@ LARGEST_WITH_LOCAL_MINIMA = 200  # variables; with more, one start is enough
 SPARE_VECTORS = 2
 
 
+class Rank(NamedTuple):
+    factors: int = 0  # the columns of U
+    sums: int = 0  # and of W
+
+
 class Split:
     """A fit of the low-rank part to a precision with a unit diagonal.
 
     ``error`` is the standard error of one entry.
     """
 
-    def __init__(self, precision: Tensor, constraints: Tensor, rank: int, error: float) -> None:
+    def __init__(self, precision: Tensor, constraints: Tensor, rank: Rank, error: float) -> None:
         self._precision, self._constraints = precision, constraints
-        self._rank, self._error = rank, error
+        self.rank, self._error = rank, error
         self.low_rank = torch.zeros_like(precision)
-        self.components = self._vectors = precision.new_zeros(len(precision), 0)
+        self.components = self._directions = self._space = precision.new_zeros(len(precision), 0)
         self.is_edge = torch.eye(len(precision), dtype=torch.bool, device=precision.device)
 
     @property
     def leverage(self) -> Tensor:
         """Of each variable, in the components alone."""
-        return self._vectors[:, : self._rank].square().sum(dim=1)
+        return self._directions.square().sum(dim=1)
 
     def variance_inflation(self) -> Tensor:
         """What the fit's own error adds to an entry that it left out: both ends' leverages."""
         leverage = self.leverage + self._constraints.square().sum(dim=1)
         # A row's edges do not help to fit it, so it has less information by their leverage.
-        count = max(self._rank + self._constraints.shape[1], 1)
+        count = max(sum(self.rank) + self._constraints.shape[1], 1)
         known = 1 - (self.is_edge * leverage).sum(dim=1) / count**0.5
         half = leverage / known.clamp(min=0.1)[:, None]
         return 1 + half + half.T
@@ -111,33 +118,64 @@ class Split:
             if is_early and not self._constraints.shape[1]:
                 filled.diagonal().clamp_(min=-LARGEST_EARLY_DIAGONAL)
             older = self.low_rank
-            self.low_rank, self.components, self._vectors = _projected(
-                filled, self._constraints, self._rank, self._vectors
-            )
+            self._project(filled)
             if (self.low_rank - older).abs_().max() < 0.01 * self._error:
                 break
 
+    def _project(self, matrix: Tensor) -> None:
+        """Becomes the nearest ``VA' + AV' - UU' + WW'``."""
+        constraints, (factors, sums) = self._constraints, self.rank
+        product = matrix @ constraints
+        half = product - constraints @ (constraints.T @ product) / 2
+        left, right = torch.cat([half, constraints], dim=1), torch.cat([constraints, half], dim=1)
+        if not factors + sums:
+            self.low_rank = left @ right.T
+            return
+        negated = torch.addmm(matrix, left, right.T, beta=-1)
+        counts = [count + SPARE_VECTORS * bool(count) for count in self.rank]
+        if not self._space.shape[1]:
+            ends = (top_eigenpairs(s * negated, k)[1] for s, k in zip((1, -1), counts) if k)
+            self._space = torch.cat(list(ends), dim=1)
+        # One Rayleigh-Ritz step follows the small change since the last.
+        space = torch.linalg.qr(torch.cat([self._space, negated @ self._space], dim=1)).Q
+        values, rotation = torch.linalg.eigh(space.T @ negated @ space)
+        vectors, size = space @ rotation, len(values)
+        self._space = torch.cat([vectors[:, size - counts[0] :], vectors[:, : counts[1]]], dim=1)
+        self._directions = torch.cat([vectors[:, size - factors :], vectors[:, :sums]], dim=1)
+        sizes = torch.cat([values[size - factors :].clamp(min=0), values[:sums].clamp(max=0)])
+        self.components = self._directions[:, :factors] * sizes[:factors].sqrt()
+        left = torch.cat([left, self._directions * -sizes], dim=1)
+        self.low_rank = left @ torch.cat([right, self._directions], dim=1).T
 
-def split(precision: Tensor, constraints: Tensor, ranks: range, error: float) -> Split:
-    """The rank rises from the first of these, while that explains more than noise would."""
 
-    def best_of(rank: int) -> Split:
+def split(precision: Tensor, constraints: Tensor, least: Rank, most: int, error: float) -> Split:
+    """Components are added, up to ``most`` in all, while they explain more than noise would."""
+    is_small = len(precision) <= LARGEST_WITH_LOCAL_MINIMA
+
+    def best_of(rank: Rank) -> Split:
         fits = [Split(precision, constraints, rank, error).start_by_huber().finish()]
-        if len(precision) <= LARGEST_WITH_LOCAL_MINIMA:
+        if is_small:
             fits.append(Split(precision, constraints, rank, error).start_by_lowering().finish())
         spread_out = [fit for fit in fits if fit.leverage.max() < LARGEST_LEVERAGE]
         return min(spread_out or fits, key=lambda fit: fit.loss(error))
 
-    best = best_of(ranks[0])
-    limit = BEYOND_NOISE * noise_eigenvalue(precision) if len(ranks) > 1 else 0
-    for rank in ranks[1:]:
-        larger = best_of(rank)
-        noise = larger.noise()
-        if (
-            best.loss(noise) - larger.loss(noise) < limit**2
-            or larger.leverage.max() > LARGEST_LEVERAGE
-        ):
-            break
+    def improved(fit: Split) -> Split | None:
+        bound = CUTOFF * fit.noise()
+        remainder = (fit.low_rank - precision).clamp_(-bound, bound).fill_diagonal_(0)
+        factors, sums = fit.rank
+        steps = {1: Rank(factors + 1, sums), -1: Rank(factors, sums + 1)}
+        sizes = {sign: largest_component(sign * remainder, error)[0] for sign in steps}
+        for sign in sorted(steps, key=lambda sign: -sizes[sign]):
+            if sizes[sign] > limit * (0.6 if is_small else 0.9):
+                larger = best_of(steps[sign])
+                gain = fit.loss(larger.noise()) - larger.loss(larger.noise())
+                if gain > limit**2 and larger.leverage.max() < LARGEST_LEVERAGE:
+                    return larger
+        return None
+
+    best = best_of(least)
+    limit = BEYOND_NOISE * noise_eigenvalue(precision) if sum(least) < most else 0
+    while sum(best.rank) < most and (larger := improved(best)):
         best = larger
     return best
 
@@ -158,24 +196,3 @@ def noise_eigenvalue(precision: Tensor) -> float:
     d = torch.linalg.eigvalsh(precision).clamp(min=0)
     w = d[-1] * (1 + torch.logspace(-3, math.log10(3), 60, device=d.device, dtype=d.dtype))
     return float((w * (d / (w[:, None] - d)).sum(dim=1).sqrt()).min())
-
-
-def _projected(
-    matrix: Tensor, constraints: Tensor, rank: int, vectors: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The nearest ``VA' + AV' - UU'``, its U, and the eigenvectors to start the next from."""
-    product = matrix @ constraints
-    half = product - constraints @ (constraints.T @ product) / 2
-    left, right = torch.cat([half, constraints], dim=1), torch.cat([constraints, half], dim=1)
-    if not rank:
-        return left @ right.T, vectors, vectors
-    rest = torch.addmm(matrix, left, right.T, beta=-1)
-    if vectors.shape[1]:  # one Rayleigh-Ritz step follows the small change since the last
-        space = torch.linalg.qr(torch.cat([vectors, rest @ vectors], dim=1)).Q
-        values, rotation = torch.linalg.eigh(space.T @ rest @ space)
-        values, vectors = values.flip(0), (space @ rotation).flip(1)[:, : vectors.shape[1]]
-    else:
-        values, vectors = top_eigenpairs(rest, rank + SPARE_VECTORS)
-    components = vectors[:, :rank] * values[:rank].clamp(min=0).sqrt()
-    fit = torch.cat([left, components], dim=1) @ torch.cat([right, -components], dim=1).T
-    return fit, components, vectors

@@ -14,6 +14,7 @@ from . import constraints, factors, incomplete, low_rank
 from .conditioning import AllOthers, Neighbourhoods
 from .correlations import Pairwise, Pearson
 from .estimates import GivenAllOthers, inverse
+from .low_rank import Rank
 from .neighbours import Residuals, residuals_of
 from .regressions import PADDING
 from .sample import Sample
@@ -42,7 +43,7 @@ class Model:
     residual_variance: Tensor  # of each variable, given the others
     residuals: Tensor | None  # a row for each variable
     loadings: Tensor
-    rank: int = 0  # of the low-rank part that was fitted, beside the constraints
+    rank: Rank = Rank()  # of the low-rank part that was fitted, beside the constraints
 
     def tester(self, min_size: float) -> Tester:
         rank_noise = self.sample.rank_noise / self.residual_variance.clamp(min=1e-12)
@@ -101,18 +102,18 @@ def given_all_others(
     estimates: GivenAllOthers,
     asked: int | str | None,
     measures: Measures | None = None,
-    least_rank: int = 0,
+    least_rank: Rank | None = None,
 ) -> Model:
     """``measures`` are those of the estimates, if the caller has them already."""
     correlations, diagonal = estimates.correlations, estimates.precision.diagonal()
     residuals = None if correlations.rows is None else estimates.residuals
     variance = sample.variance_for(correlations, residuals)
     measures = variance.measure(estimates) if measures is None else measures
-    loadings, rank = diagonal.new_zeros(len(diagonal), 0), 0
+    loadings, rank = diagonal.new_zeros(len(diagonal), 0), Rank()
     if asked or sample.constraints.count:
-        measures, diagonal, loadings = _without_low_rank(estimates, measures, asked, least_rank)
-        rank = loadings.shape[1]
-        loadings = factors.oriented(loadings, rank if asked == "auto" else int(asked or 0))
+        without = _without_low_rank(estimates, measures, asked, least_rank or Rank())
+        measures, diagonal, loadings, rank = without
+        loadings = factors.oriented(loadings, rank.factors if asked == "auto" else int(asked or 0))
     own = AllOthers(measures), correlations, variance
     return Model(sample, *own, 1 / diagonal, residuals, loadings, rank)
 
@@ -124,20 +125,21 @@ def typical_error(measures: Measures) -> float:
 
 
 def _without_low_rank(
-    estimates: GivenAllOthers, measures: Measures, asked: int | str | None, least_rank: int
-) -> tuple[Measures, Tensor, Tensor]:
-    """The measures and the diagonal of the sparse part of the precision, and the loadings."""
+    estimates: GivenAllOthers, measures: Measures, asked: int | str | None, least_rank: Rank
+) -> tuple[Measures, Tensor, Tensor, Rank]:
+    """The measures and the diagonal of the precision's sparse part, the loadings, and the rank."""
     own = estimates.correlations.is_varying.nonzero()[:, 0]
     block, p, tied = (own[:, None], own), len(own), estimates.constraints.shape[1]
     precision, root = correlation_of(estimates.precision[block])
     directions = torch.linalg.qr(estimates.constraints[own] / root[:, None]).Q
     most = factors.most_factors(p, estimates.correlations.dof)
     least = factors.count_apart(estimates.correlations) if asked == "auto" else int(asked or 0)
-    # A normalisation that made a constraint may have taken out a factor with it.
-    top = min(most, factors.MOST_AUTOMATIC) if asked == "auto" else least + tied + bool(tied)
-    least = max(least, min(least_rank, most))
-    ranks = range(least, max(min(top, most - tied), least) + 1)
-    fitted = low_rank.split(precision, directions, ranks, typical_error(measures))
+    # A normalisation that made a constraint may have taken out factors and fixed a norm with it.
+    top = factors.MOST_AUTOMATIC if asked == "auto" else least + tied + 3 * bool(tied)
+    start = Rank(max(least, least_rank.factors), least_rank.sums)
+    fitted = low_rank.split(
+        precision, directions, start, min(top, most - tied), typical_error(measures)
+    )
     sparse = precision - fitted.low_rank
     leverage = fitted.variance_inflation()
     sparse *= torch.where(fitted.is_edge, 1, leverage)  # as if each had been left out of the fit
@@ -155,7 +157,7 @@ def _without_low_rank(
     diagonal[own] *= gain
     components = precision.new_zeros(len(diagonal), fitted.components.shape[1])
     components[own] = fitted.components * root[:, None]
-    return measures, diagonal, _loadings(estimates, components)
+    return measures, diagonal, _loadings(estimates, components), fitted.rank
 
 
 def _loadings(estimates: GivenAllOthers, components: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from ..conditioning import AllOthers, Neighbourhoods
 from ..discovery import Report
 from ..distributions import q_values
 from ..estimates import GivenAllOthers
+from ..low_rank import Rank
 from ..model import Adjusted, Model, all_others, check_factors, given_all_others
 from ..neighbours import Candidates, NeighbourSearch, Residuals, screen, united
 from ..options import InferenceOptions
@@ -105,12 +106,13 @@ def _given_all_others(
     )
     measured = measure(estimates, (one, other), is_paired)
 
-    def model(k: int, least_rank: int = 0) -> Model:
+    def model(k: int, least_rank: Rank | None = None) -> Model:
         own = measured.second if k else measured.first
         return given_all_others(samples[k], estimates[k], options.factors, own, least_rank)
 
     models = [model(0), model(1)]
-    rank = max(own.rank for own in models)  # low-rank parts of unlike rank would differ everywhere
+    # Low-rank parts of unlike rank would differ everywhere.
+    rank = Rank(*map(max, models[0].rank, models[1].rank))
     models = [own if own.rank == rank else model(k, rank) for k, own in enumerate(models)]
     first, second = (own.conditioning for own in models)
     assert isinstance(first, AllOthers) and isinstance(second, AllOthers)

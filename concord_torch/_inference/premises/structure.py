@@ -18,6 +18,7 @@ from ..regressions import PADDING
 FEWEST_VARIABLES, FEWEST_SAMPLES = 12, 20
 MOST_VARIABLES = 400  # a block of the matrix shows a factor as well as the whole does
 CLEAR_COMPONENT = 1.15  # times the largest eigenvalue that noise would give
+CLEAR_SEPARATION = 2.6  # of eigenvalues; a sparse graph of strong edges can reach 2.3
 HUB_MARGIN = 2.5
 DENSE_SHARE, DENSE_DEGREE = 0.25, 8
 VARIABLES_PER_SAFE_FACTOR = 7
@@ -35,9 +36,16 @@ def check_factors(model: Model, options: InferenceOptions, n_clusters: int | Non
     if p < FEWEST_VARIABLES or model.correlations.dof < FEWEST_SAMPLES or options.factors == "auto":
         return False
     if isinstance(model.conditioning, AllOthers):
-        has_factors = _has_component(model, model.conditioning, options.min_size)
+        if _has_component(model, model.conditioning, options.min_size, -1):
+            warn(
+                "a sum of many variables is nearly constant, as under RMSNorm or beside a total, "
+                "and that links them all. Leave out any total, or pass "
+                f"{option('factors', 'auto')} to take its effect out."
+            )
+            return True
+        has_factors = _has_component(model, model.conditioning, options.min_size, 1)
     else:
-        count = 0 if taken or model.sample.ordinal else factors.count_apart(model.sample.pearson)
+        count = 0 if taken or model.sample.ordinal else _count_clear(model)
         if count and len(hubs := _hubs(model.conditioning, count)):
             return _check_hubs(model, model.conditioning, hubs)
         # The means of a few large clusters look like factors, and the jackknife covers those.
@@ -52,22 +60,28 @@ def check_factors(model: Model, options: InferenceOptions, n_clusters: int | Non
     return has_factors
 
 
-def _has_component(model: Model, conditioning: AllOthers, min_size: float) -> bool:
+def _has_component(model: Model, conditioning: AllOthers, min_size: float, sign: int) -> bool:
+    """A factor has the sign 1, and a nearly constant sum has -1."""
     own = model.correlations.is_varying.nonzero()[:, 0]
     own = own[:: -(-len(own) // MOST_VARIABLES)]
     precision = -conditioning.measures.estimate[own[:, None], own].fill_diagonal_(-1)
     error = typical_error(conditioning.measures)
     cutoff = low_rank.CUTOFF * max(error, 1.2 * float(precision.abs().median()))
     is_edge = (precision.abs() > cutoff).fill_diagonal_(True)
-    size, vector = low_rank.largest_component(-precision.masked_fill(is_edge, 0), error)
+    size, vector = low_rank.largest_component(-sign * precision.masked_fill(is_edge, 0), error)
     largest = float(vector.square().topk(len(own) // 10 + 1).values[-1]) * size * error
     is_spread = float(vector.pow(4).sum()) < 0.2  # a hub's is mostly on the hub
-    limit = CLEAR_COMPONENT * low_rank.noise_eigenvalue(precision)
+    # With few variables, weak edges that are not left out can line up by chance.
+    limit = (CLEAR_COMPONENT + 5 / len(own)) * low_rank.noise_eigenvalue(precision)
     if largest <= min_size or not is_spread:
         return False
     # Several factors together widen the bulk of the pairs before any one of them stands out.
     is_wide = float(precision.abs().median()) > 0.6745 * error * (1.1 + 4 / len(own))
-    return size > limit or (is_wide and factors.count_apart(model.sample.pearson) > 0)
+    return size > limit or (sign > 0 and is_wide and _count_clear(model) > 0)
+
+
+def _count_clear(model: Model) -> int:
+    return factors.count_apart(model.sample.pearson, CLEAR_SEPARATION)
 
 
 def _hubs(conditioning: Neighbourhoods, count: int) -> Tensor:
