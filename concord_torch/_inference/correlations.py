@@ -63,6 +63,10 @@ class Pearson:
         """The share of the samples that a pair's estimate is worth, if it is uncorrelated."""
         return 1.0
 
+    def extreme(self) -> Pearson | None:
+        """Other correlations that the data allows, if leaving out samples would not show them."""
+        return None
+
     def restricted(self, variables: Tensor) -> Self:
         rows = None if self.rows is None else self.rows[variables]
         matrix = None if self.matrix is None else self.blocks(variables[None])[0]
@@ -110,6 +114,15 @@ class Pairwise(Pearson):
     scores: Tensor  # 0 where missing
     observed: Tensor | None
     hermite: Tensor | None
+    is_extreme: bool = False  # nearly empty cells of cross tables are taken as emptier still
+
+    def extreme(self) -> Pearson | None:
+        if self.hermite is None:
+            return None
+        if self.matrix is None:
+            return replace(self, is_extreme=True)
+        matrix = replace(self, is_extreme=True)._from_sums(self._sums, self._everything)[0]  # noqa: SLF001
+        return None if matrix.equal(self.matrix) else Pearson(None, matrix, self.dof)
 
     def with_matrix(self) -> Self:
         held = replace(self, matrix=self._from_sums(self._sums, self._everything)[0])
@@ -169,9 +182,10 @@ class Pairwise(Pearson):
         return pairwise_sums(self.scores[None], observed)
 
     def _from_sums(self, sums: list[Tensor], members: Tensor) -> Tensor:
-        blocks = pairwise_correlations(sums)
-        if self.hermite is not None:
-            blocks = latent_correlations(blocks, self.hermite[members])
+        if self.hermite is None:
+            blocks = pairwise_correlations(sums)
+        else:
+            blocks = latent_correlations(sums, self.hermite[members], self.is_extreme)
         own = members.shape[1] - len(self._covariates)
         if own == members.shape[1]:
             return blocks

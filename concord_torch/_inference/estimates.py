@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import torch
@@ -27,8 +27,11 @@ class Estimates(ABC):
     dof: Tensor  # of Student's t, if the samples are independent and Gaussian
 
     @abstractmethod
+    def under(self, change: Callable[[Pearson], Pearson | None]) -> Tensor:
+        """The values from changed correlations, given the same variables. None is no change."""
+
     def without(self, fold: Tensor) -> Tensor:
-        """The values from the other samples, given the same variables."""
+        return self.under(lambda correlations: correlations.without(fold))
 
     @abstractmethod
     def tail_inflation(self) -> Tensor:
@@ -62,8 +65,10 @@ class GivenAllOthers(Estimates):
         scale = (rows.shape[1] / self.precision.diagonal()).sqrt()
         return (self.precision * scale[:, None]).float() @ rows.float()
 
-    def without(self, fold: Tensor) -> Tensor:
-        precision = inverse(self.correlations.without(fold).basis, self.constraints, FOLD_RIDGE)
+    def under(self, change: Callable[[Pearson], Pearson | None]) -> Tensor:
+        if (changed := change(self.correlations)) is None:
+            return self.values
+        precision = inverse(changed.basis, self.constraints, FOLD_RIDGE)
         if precision is None:
             return torch.zeros_like(self.values)
         return _partial_correlations(precision)
@@ -129,8 +134,9 @@ class GivenNeighbours(Estimates):
         self._pairs, self._given = members[:, :2], members[:, 2:]
         self.values, self.dof = self._measured(self._used)
 
-    def without(self, fold: Tensor) -> Tensor:
-        return self._measured(self._used.without(fold))[0]
+    def under(self, change: Callable[[Pearson], Pearson | None]) -> Tensor:
+        changed = change(self._used)
+        return self.values if changed is None else self._measured(changed)[0]
 
     def tail_inflation(self) -> Tensor:
         inflation = torch.ones_like(self.values)

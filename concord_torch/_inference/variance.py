@@ -71,6 +71,7 @@ class Jackknife(Independent):
 
     def measure(self, estimates: Estimates) -> Measures:
         variance = self.variance_of(lambda fold: fisher_z(estimates.without(fold)))
+        variance += unseen_variance(estimates)
         dof = variance.new_full((), self.dof)
         return self.lower_bound(estimates)._replace(jackknife_variance=variance, jackknife_dof=dof)
 
@@ -100,6 +101,12 @@ class Jackknife(Independent):
             mean = mean + deviation / count
             squares.addcmul_(deviation, deviation, value=1 - 1 / count)
         return squares * (1 - 1 / len(folds))
+
+
+def unseen_variance(estimates: Estimates) -> Tensor:
+    """What a jackknife misses where a cell of a cross table is empty in every fold."""
+    extreme = estimates.under(lambda correlations: correlations.extreme())
+    return (fisher_z(extreme) - fisher_z(estimates.values)).square()
 
 
 def fisher_z(correlation: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from .ranks import Ranking
 
 TERMS, FEW_TERMS = 96, 6
 WEAK = 0.25  # up to this correlation, FEW_TERMS are exact to five digits
-LARGEST = 0.995  # an empty cell in a cross table would otherwise give exactly 1
+LARGEST = 0.995  # the series converges too slowly beyond it
 SMALLEST_TIE = 0.02  # a column whose largest level has a smaller share counts as continuous
 LEAST_EIGENVALUE = 1e-3
 PIECE_ENTRIES = 1 << 20
@@ -81,8 +81,14 @@ def pairwise_correlations(sums: list[Tensor]) -> Tensor:
     return ((products - own * mean.mT) * scale * scale.mT).clamp_(-1, 1)
 
 
-def latent_correlations(observed: Tensor, hermite: Tensor) -> Tensor:
-    """From (batch, m, m) correlations of scores, and their (batch, m, TERMS) coefficients."""
+def latent_correlations(sums: list[Tensor], hermite: Tensor, is_extreme: bool = False) -> Tensor:
+    """From the ``pairwise_sums`` of (batch, m, n) scores, and their (batch, m, TERMS) coefficients.
+
+    An empty cell in a cross table counts as half a sample. The data then hardly bounds the
+    correlation, and ``is_extreme`` gives the far end of what it allows.
+    """
+    observed = pairwise_correlations(sums)
+    count = sums[0].expand_as(observed)
     latent = observed / (hermite[:, :, None, 0] * hermite[:, None, :, 0]).clamp(min=1e-12)
     is_strong = latent.abs() > WEAK
     few = hermite[..., :FEW_TERMS].unbind(-1)
@@ -94,7 +100,10 @@ def latent_correlations(observed: Tensor, hermite: Tensor) -> Tensor:
     for piece in is_strong.triu_(1).nonzero().split(PIECE_ENTRIES // TERMS):
         batch, row, column = piece.T
         products = hermite[batch, row] * hermite[batch, column]
-        exact = _inverted(products, observed[batch, row, column])
+        cell = _height(hermite[batch, row]) * _height(hermite[batch, column])
+        cell /= count[batch, row, column].clamp(min=1)
+        target = _within_bounds(products, observed[batch, row, column], cell, is_extreme)
+        exact = _inverted(products, target)
         latent[batch, row, column] = latent[batch, column, row] = exact
     latent.diagonal(dim1=1, dim2=2).copy_(observed.diagonal(dim1=1, dim2=2).round())
     return latent
@@ -117,7 +126,7 @@ def recolouring(ordinal: OrdinalScores) -> Tensor | None:
     if n <= p:
         return None
     sums = pairwise_sums(scores[None], None if is_observed.all() else is_observed[None])
-    latent = latent_correlations(pairwise_correlations(sums), ordinal.hermite[None])[0]
+    latent = latent_correlations(sums, ordinal.hermite[None])[0]
     is_varying = latent.diagonal() > 0
     root = nearest_correlation_root(latent) * is_varying * is_varying[:, None]
     eigenvalues, vectors = torch.linalg.eigh(root @ (sums[3][0] / n) @ root)
@@ -137,6 +146,24 @@ def _polynomial(terms: list[Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
         slope = torch.addcmul(value, slope, x)
         value = torch.addcmul(term, value, x)
     return value * x, torch.addcmul(value, slope, x)
+
+
+def _height(hermite: Tensor) -> Tensor:
+    """Of the one step that has these first two coefficients. It is exact for a binary column."""
+    threshold = 2**0.5 * hermite[:, 1] / hermite[:, 0].clamp(min=1e-12)
+    return hermite[:, 0] / _density(threshold.clamp(-4, 4))
+
+
+def _within_bounds(terms: Tensor, observed: Tensor, cell: Tensor, is_extreme: bool) -> Tensor:
+    """Keeps a correlation from the bound that its margins set. ``cell`` is one sample's worth."""
+    sign = observed.sign()
+    near, bound = (
+        torch.linalg.vecdot(terms, torch.linalg.vander(sign * x, N=TERMS)) * x for x in (0.85, 0.95)
+    )
+    samples = (bound - observed.abs()) / cell  # in the emptiest cell
+    fewer = torch.where(samples < 3, (samples - 1.5).clamp(min=0.02), samples)
+    allowed = bound - cell * (fewer if is_extreme else samples.clamp(min=0.5))
+    return torch.where(bound - near < cell, sign * allowed.clamp(min=0), observed)
 
 
 def _inverted(terms: Tensor, target: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..correlations import Pairwise
 from ..estimates import Estimates
-from ..variance import Independent, Jackknife, Measures, fisher_z
+from ..variance import Independent, Jackknife, Measures, fisher_z, unseen_variance
 
 LEAST_SHARE = 1e-4  # of the unpaired variance; less is the rounding of float32 moments
 SAMPLES_PER_DOF = 4  # a variance of products is as noisy as a Gaussian one from fewer samples
@@ -116,6 +116,8 @@ def _jackknifed_together(
         return torch.stack([one, other, other - one])
 
     spreads = jackknife.variance_of(without)
+    unseen = torch.stack([unseen_variance(own) for own in estimates])
+    spreads += torch.cat([unseen, unseen.sum(dim=0, keepdim=True)])
     dof = spreads.new_full((), jackknife.dof)
     first, second = (
         variance.lower_bound(own)._replace(jackknife_variance=spread, jackknife_dof=dof)
