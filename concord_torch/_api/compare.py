@@ -87,9 +87,9 @@ def compare(
     one, other = (_read(name, own, options) for name, own in zip("XY", arguments))
     tables = matched(one, other, paired)
     if paired:
-        one, other = inputs.without_few_incomplete_rows(tables, options)
+        one, other = inputs.usable_rows(tables, options)
     else:
-        one, other = (inputs.without_few_incomplete_rows([own], options)[0] for own in tables)
+        one, other = (inputs.usable_rows([own], options)[0] for own in tables)
     with solving(one.table.values.device), ProgressBar(progress, "comparing") as bar:
         bar.show(0, "")
         samples = one.sample(options), other.sample(options)

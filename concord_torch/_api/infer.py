@@ -88,7 +88,7 @@ def _infer_one(
     whole: inputs.Input, options: InferenceOptions, free: Pairs | None, forbid: Pairs | None
 ) -> Inference:
     inputs.check_values(whole, options)
-    (given,) = inputs.without_few_incomplete_rows([whole], options)
+    (given,) = inputs.usable_rows([whole], options)
     sample = given.sample(options)
     candidates = inputs.read_candidates(sample.pearson.is_varying, sample.names, free, forbid)
     with ProgressBar(options.progress, "testing edges") as bar:

@@ -22,6 +22,7 @@ from .neighbours import Candidates
 from .options import InferenceOptions
 
 MOSTLY_COMPLETE = 0.9  # from this share of complete rows, the others are not worth a jackknife
+FEW_REPEATS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +101,30 @@ def check_values(given: Input, options: InferenceOptions) -> None:
         check_cells(given.table, options.missing == "impute")
 
 
-def without_few_incomplete_rows(inputs: Sequence[Input], options: InferenceOptions) -> list[Input]:
-    """The inputs have the same rows. A series keeps all of them, for its filter."""
-    if options.missing != "impute" or options.series:
+def usable_rows(inputs: Sequence[Input], options: InferenceOptions) -> list[Input]:
+    """The inputs, which have the same rows, without a few incomplete ones or a series' repeats."""
+    if options.series:
+        return _without_repeats(inputs)
+    if options.missing != "impute":
         return list(inputs)
     is_complete = ~torch.stack([one.table.values.isnan().any(dim=1) for one in inputs]).any(dim=0)
     if not MOSTLY_COMPLETE * len(is_complete) <= int(is_complete.sum()) < len(is_complete):
         return list(inputs)
     return [one.of_rows(is_complete) for one in inputs]
+
+
+def _without_repeats(inputs: Sequence[Input]) -> list[Input]:
+    """Rows that were filled forward hold nothing new, and no filter makes them independent."""
+    values = torch.cat([one.table.values for one in inputs], dim=1)
+    is_repeat = torch.nn.functional.pad((values[1:] == values[:-1]).all(dim=1), (1, 0))
+    is_coarse = not values.is_floating_point() or values.frac().nan_to_num().eq(0).all()
+    if (
+        is_coarse
+        or not FEW_REPEATS * len(values) < (count := int(is_repeat.sum())) < len(values) - 3
+    ):
+        return list(inputs)
+    warn(f"{count:,} rows repeat the row before them, and were left out")
+    return [one.of_rows(~is_repeat) for one in inputs]
 
 
 class _Shape(NamedTuple):

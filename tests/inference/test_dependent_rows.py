@@ -85,7 +85,7 @@ def test_a_shuffled_subject_column_is_named():
     frame = pd.DataFrame(X).add_prefix("v").assign(subject=labels).sample(frac=1, random_state=0)
     with pytest.warns(ct.ConcordWarning, match='Pass clusters="subject"'):
         ct.infer(frame)
-    with pytest.warns(ct.ConcordWarning, match="them as clusters="):
+    with pytest.warns(ct.ConcordWarning, match="the index as clusters="):
         ct.infer(frame.set_index("subject"))
 
 

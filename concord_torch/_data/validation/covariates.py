@@ -21,6 +21,7 @@ from .arrays import Table, as_table
 from .frames import eager, is_anndata, is_frame, is_pandas
 
 Columns = dict[Name, Any]
+ROW_LABELS = "index"  # the name of repeating row labels among the annotations
 
 
 class Annotated(NamedTuple):
@@ -49,11 +50,16 @@ def split(X: Any, covariates: Any, clusters: Any = None) -> Annotated:
     if clusters is None and isinstance(X, DataTable):
         clusters = X.clusters
     clusters = None if clusters is False else clusters
+    if isinstance(clusters, list | tuple) and len(clusters) == 1:
+        clusters = clusters[0]
+    is_name = isinstance(clusters, str) and is_pandas(X)
+    if is_name and clusters not in X and clusters in X.index.names:
+        clusters = X.index.get_level_values(clusters).to_numpy()
     annotations: Any = X.annotations if isinstance(X, DataTable) else X.obs if is_anndata(X) else {}
     labels = _row_labels(X)
     others = {name: annotations[name] for name in annotations}
     if labels is not None and len(set(labels)) < len(labels):
-        others["the rows' labels"] = labels
+        others[ROW_LABELS] = labels
     if covariates is None and clusters is None:
         return Annotated(X, {}, None, others, labels)
     if is_frame(X) and not (is_pandas(X) or is_anndata(X)):
@@ -113,6 +119,17 @@ def repeating_labels(columns: Columns, n: int) -> dict[Name, Tensor]:
             if 2 * int((codes := cluster_codes(column, n)).max()) < n:
                 found[name] = codes
     return found
+
+
+def as_dates(texts: Sequence[Any]) -> list[float] | None:
+    """In seconds, if all are dates in ISO form."""
+    try:
+        is_dashed = all(text[4:5] == "-" for text in texts)
+        return [
+            _plain(datetime.datetime.fromisoformat(text)) for text in texts if is_dashed
+        ] or None
+    except (ValueError, TypeError):
+        return None
 
 
 def _row_labels(source: Any) -> list[str] | None:
@@ -216,6 +233,8 @@ def _rows(name: Name, column: Any, n: int) -> np.ndarray:
     if not is_category and all(isinstance(one, numbers.Real) for one in values):
         return np.array([values], dtype=np.float64)
     labels, group = np.unique([str(one) for one in values], return_inverse=True)
+    if not is_category and 2 * len(labels) > n and (dates := as_dates(values)):
+        return np.array([dates])  # a text file has no other way to hold them
     if len(labels) > n - 3:
         raise ValueError(
             f"covariate {name!r} has {len(labels)} categories in {n} rows, which leaves nothing to "

@@ -19,6 +19,7 @@ from ..sample import Sample
 
 CLOSED = 1e-3  # the variance of the rows' sums, over the sum of the columns' variances
 NEAR_COPY = 0.99
+FEWEST_TOGETHER = 12  # samples
 GROUPS = 8
 FEW_LEVELS = 10
 MOST_SAMPLES, MOST_COLUMNS = 2000, 200
@@ -33,6 +34,30 @@ def check_constant(sample: Sample, correlations: Pearson) -> None:
         warn(
             f"the covariates explain all of {name_columns(columns, sample.names)}: left in the "
             "graph with no edges"
+        )
+
+
+def check_overlap(sample: Sample) -> None:
+    """Columns that were seldom observed together cannot be conditioned on each other."""
+    if sample.observed is None:
+        return
+    counts = sample.observed.sum(dim=1).masked_fill(
+        ~sample.pearson.is_varying, len(sample.observed.T)
+    )
+    least = min(FEWEST_TOGETHER, sample.observed.shape[1] // 10)
+    if columns := (counts < 2 * least).nonzero()[:, 0].tolist():
+        warn(
+            f"there are hardly any values in {name_columns(columns, sample.names)}, which costs "
+            "the other columns their edges. Leave that out."
+        )
+        return
+    worst = counts.argsort(stable=True)[:MOST_COLUMNS]
+    mask = sample.observed[worst].float()
+    if len(apart := ((mask @ mask.T).triu_(1) < least).triu_(1).nonzero()):
+        warn(
+            f"{name_columns(worst[apart[0]].tolist(), sample.names)} are seldom or never observed "
+            f"together ({len(apart):,} such pairs). Neither can be conditioned on the other, which "
+            "makes false edges around them. Test each set of columns that were observed together."
         )
 
 

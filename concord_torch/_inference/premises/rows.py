@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from ..._base.runtime.diagnostics import Name, name_columns, warn
 from ..._base.runtime.spelling import either, option
-from ..._data.validation.covariates import repeating_labels
+from ..._data.validation.covariates import ROW_LABELS, as_dates, repeating_labels
 from .. import series
+from ..covariates import orthonormal, residuals
 from ..inputs import Input
 from ..model import Model
 from ..options import InferenceOptions
@@ -22,6 +23,7 @@ MOST_SAMPLES = 1 << 14
 FEWEST_GROUPS, FEWEST_NUMBERED_GROUPS = 5, 8
 MOST_NUMBERED_COLUMNS = 6  # with more columns of integers, they are counts or items
 FEW_CLUSTERS = 8
+FIXED_PATTERN = 0.85  # of the autocorrelation at one period, that is left at two
 
 
 def check(given: Input, model: Model, options: InferenceOptions) -> bool:
@@ -30,17 +32,64 @@ def check(given: Input, model: Model, options: InferenceOptions) -> bool:
     if rows is None or rows.shape[1] < 20 or model.sample.pearson.is_varying.sum() < 2:
         return False
     if given.clusters is not None:
-        count = int(given.clusters.max()) + 1
-        if count < FEW_CLUSTERS and isinstance(model.sample.variance, Jackknife):
-            warn(
-                f"with only {count} clusters, little can be shown to hold beyond them. For the "
-                f"dependence within them, pass the labels as {option('covariates')} instead."
-            )
-    elif _check_groups(given, model, rows):
+        _check_few_clusters(given.clusters, model)
+    elif _check_groups(given, model, rows) or _check_season(given, model):
         return True
     if options.series:
-        return _check_filter(model)
-    return given.clusters is None and _check_order(rows, model.residuals, model.sample.names)
+        return _check_dates(given) or _check_filter(model)
+    return given.clusters is None and _check_order(rows, model)
+
+
+def _check_few_clusters(clusters: Tensor, model: Model) -> None:
+    variance, count = model.sample.variance, int(clusters.max()) + 1
+    if not isinstance(variance, Jackknife) or variance.dof + 1 >= FEW_CLUSTERS:
+        return
+    design = model.sample.pearson.design
+    if design is not None and len(design) >= count:  # they are among the covariates already
+        return
+    few = f"there are only {count} clusters"
+    if count >= FEW_CLUSTERS:
+        few = f"the {count:,} clusters are so unequal that they count as {variance.dof + 1:.0f}"
+    warn(
+        f"{few}, so little can be shown. If they differ mainly in their means, pass them as a "
+        f"category in {option('covariates')}, with or without {option('clusters')}."
+    )
+
+
+def _check_dates(given: Input) -> bool:
+    dates = as_dates(given.row_labels or []) if given.clusters is None else None
+    if dates is None or dates in (sorted(dates), sorted(dates, reverse=True)):
+        return False
+    warn(f"{option('series', True)} takes the rows in order, and their dates are not. Sort them.")
+    return True
+
+
+def _check_season(given: Input, model: Model) -> bool:
+    """A fixed pattern repeats without fading, and no filter of finite length removes it."""
+    values, covariates = model.sample.values, given.covariates
+    assert values is not None
+    columns = values[:MOST_SAMPLES, :: -(-model.sample.p // series.MOST_VARIABLES)].T
+    design = torch.ones_like(columns[:1])
+    if covariates is not None:
+        design = torch.cat([design, covariates[:, :MOST_SAMPLES]])
+    rows = series.some_rows(residuals(columns, orthonormal(design)).nan_to_num())
+    n = columns.shape[1]
+    if len(rows) < 2:
+        return False
+    mean = series.autocorrelations(rows, series.lag_count(n)).mean(dim=0).tolist()
+    unbiased = [1.0] + [value / (1 - lag / n) for lag, value in enumerate(mean, start=1)]
+    least = max(0.1, 6 * (series.redundancy(rows) / n) ** 0.5)
+    for period in range(2, (len(unbiased) + 1) // 2):
+        here, between = unbiased[period], min(unbiased[period // 2 : period])
+        is_peak = here >= max(unbiased[period + 1], unbiased[period - 1], max(between, 0) + least)
+        if is_peak and unbiased[2 * period] > FIXED_PATTERN * here:
+            warn(
+                f"the rows depend on each other: a fixed pattern repeats every {period} rows, "
+                "which makes false edges. Pass each row's position in that cycle as a category in "
+                f"{option('covariates')}."
+            )
+            return True
+    return False
 
 
 def _check_filter(model: Model) -> bool:
@@ -60,15 +109,20 @@ def _check_filter(model: Model) -> bool:
     return True
 
 
-def _check_order(rows: Tensor, residuals: Tensor | None, names: Sequence[Name] | None) -> bool:
+def _check_order(rows: Tensor, model: Model) -> bool:
     """Both columns and residuals are checked, since a regression can absorb clusters' effects."""
-    finding = None
-    for candidate in (rows,) if residuals is None else (rows, residuals):
-        finding = finding or _shared_autocorrelation(series.some_rows(candidate)[:, :MOST_SAMPLES])
-    if finding is None and residuals is not None:
-        p, n = residuals.shape
-        length = torch.linalg.vector_norm(residuals, dim=1).square().clamp(min=1e-20)
-        first = torch.linalg.vecdot(residuals[:, 1:], residuals[:, :-1]) / length
+    finding, left, design = None, model.residuals, model.sample.pearson.design
+    assert design is not None
+    # Taking out the mean and the covariates leaves this much autocorrelation.
+    lags = series.lag_count(min(rows.shape[1], MOST_SAMPLES))
+    expected = -series.autocorrelations(design, lags).sum(dim=0).float() / model.correlations.dof
+    for candidate in (rows,) if left is None else (rows, left):
+        some = series.some_rows(candidate)[:, :MOST_SAMPLES]
+        finding = finding or _shared_autocorrelation(some, expected)
+    if finding is None and left is not None:
+        (p, n), names = left.shape, model.sample.names
+        length = torch.linalg.vector_norm(left, dim=1).square().clamp(min=1e-20)
+        first = torch.linalg.vecdot(left[:, 1:], left[:, :-1]) / length - expected[0]
         limit = max(0.3, (2 * math.log(100 * p * p) / n) ** 0.5)
         if len(serial := (first.abs() > limit).nonzero()[:, 0].tolist()) > 1:
             finding = f"neighbouring rows correlate in {name_columns(serial, names)}"
@@ -81,11 +135,11 @@ def _check_order(rows: Tensor, residuals: Tensor | None, names: Sequence[Name] |
     return finding is not None
 
 
-def _shared_autocorrelation(rows: Tensor) -> str | None:
+def _shared_autocorrelation(rows: Tensor, expected: Tensor) -> str | None:
     p, n = rows.shape
     if p < 2:
         return None
-    own = series.autocorrelations(rows, series.lag_count(n)) + 1 / n  # centring takes off 1 / n
+    own = series.autocorrelations(rows, len(expected)) - expected
     by_lag, error = series.inflation_by_lag(rows, own)
     lags = torch.arange(1, len(by_lag) + 1, device=rows.device)
     chance = (error * (5 * lags.sqrt() + 6)).clamp(min=HARMFUL_INFLATION)
@@ -115,11 +169,12 @@ def _check_groups(given: Input, model: Model, rows: Tensor) -> bool:
         correlation = excess / (1 - by_chance)
         inflation = correlation**2 * (float(sizes.square().sum()) / n - 1)
         if excess > noise and inflation > HARMFUL_INFLATION:
-            advice = option("clusters", name)
-            if name == "the rows' labels":
-                advice = either("them as clusters=", f"their column as {option('clusters')}")
+            shared, advice = repr(name), option("clusters", name)
+            if name == ROW_LABELS:
+                shared = "a label"
+                advice = either("the index as clusters=", f"its column as {option('clusters')}")
             warn(
-                f"the rows depend on each other: those that share {name!r} correlate by "
+                f"the rows depend on each other: those that share {shared} correlate by "
                 f"{correlation:.2f} on average. So more edges are false than stated. Pass {advice}."
             )
             return True
