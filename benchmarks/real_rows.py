@@ -13,7 +13,7 @@ import concord_torch as ct
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import simulations as sim  # noqa: E402
 
-NOTES = "exact linear constraint|too few rows"  # these do not doubt the error rate
+NOTES = "exact linear constraint|too few rows to find"  # these do not doubt the error rate
 
 
 def clusters(count, size, kind):
