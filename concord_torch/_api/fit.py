@@ -127,7 +127,7 @@ def fit(
     if torch.compiler.is_compiling():  # the solvers' control flow depends on the data
         return torch.compiler.disable(fit)(**arguments)
     options = {name: arguments[name] for name in OPTIONS}
-    fitter = prepare(X, covariance, n_samples, options)
+    fitter = prepare(X, covariance, n_samples, options, isinstance(lam, str) and lam == "cv")
     if lam is None or isinstance(lam, str):
         graphs = _fit_chosen_lam(fitter, lam, n_edges, init)
     else:

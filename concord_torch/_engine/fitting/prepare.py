@@ -13,6 +13,7 @@ from ..._base.runtime.spelling import option
 from ..._data.transforms import transformed
 from ..._data.validation.arrays import Table
 from ..._data.validation.sources import Covariance, Source, read_source
+from ..._data.validation.stream import SparseStream
 from ..._data.validation.types import Group
 from ..options import Options
 from ..problem.moments import Moments
@@ -32,12 +33,20 @@ class _Summary:
 
 
 def prepare(
-    X: object, covariance: object, n_samples: object, keywords: Mapping[str, object]
+    X: object,
+    covariance: object,
+    n_samples: object,
+    keywords: Mapping[str, object],
+    needs_rows: bool = True,
 ) -> Fitter:
     group = cast(Group, keywords.get("group"))
     with distributed.on_all_ranks(group) as must_agree:
         options = Options.of(keywords)
-        source = read_source(X, covariance, n_samples, options.rows == "sharded")
+        changes_rows = options.transform is not None or options.missing != "error"
+        is_shard = options.rows == "sharded"
+        source = read_source(X, covariance, n_samples, is_shard, needs_rows or changes_rows)
+        if changes_rows and not is_shard and isinstance(source, SparseStream):
+            source = source.joined()  # which says how much memory that needs
         read = _formed(_transformed(source, options), options)
         must_agree.update(options.shared_by_ranks())
         must_agree.update(_describe(read), checkpoint=options.checkpoint is not None)
