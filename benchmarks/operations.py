@@ -1,4 +1,4 @@
-"""Counts operations and host reads without the compiled kernels, as on a GPU with no toolkit."""
+"""Counts operations and host reads as on a GPU, both without and with the CUDA kernels."""
 
 import sys
 import warnings

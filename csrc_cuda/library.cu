@@ -98,6 +98,16 @@ void update_diagonal(SWEEP_PARAMETERS) {
   dispatch({SWEEP_TENSORS}, [&](auto ops, Gpu& gpu) { ops.update_diagonal(gpu, SWEEP_ARGS); });
 }
 
+void evaluate(SWEEP_PARAMETERS, In first, In second, In diagonal_product, In quadratic, In gradient,
+              In residual, In objective) {
+  dispatch(
+      {SWEEP_TENSORS, first, second, diagonal_product, quadratic, gradient, residual, objective},
+      [&](auto ops, Gpu& gpu) {
+        ops.evaluate(gpu, SWEEP_ARGS, first, second, diagonal_product, quadratic, gradient,
+                     residual, objective);
+      });
+}
+
 void collect(In tile, In scores, In partners, In first, In second, int64_t row_start,
              int64_t column_start, int64_t p) {
   dispatch({tile, scores, partners, first, second}, [&](auto ops, Gpu& gpu) {
@@ -118,6 +128,9 @@ TORCH_LIBRARY(concord_torch, library) {
   define("sweep" + common + ", Tensor first, Tensor second, Tensor order, Tensor starts");
   define("circle_sweep" + common);
   define("update_diagonal" + common);
+  define("evaluate" + common +
+         ", Tensor first, Tensor second, Tensor(c!) diagonal_product, Tensor(d!) quadratic, "
+         "Tensor(e!) gradient, Tensor(f!) residual, Tensor(g!) objective");
   define(
       "collect(Tensor(a!) tile, Tensor(b!) scores, Tensor(c!) partners, Tensor first, "
       "Tensor second, int row_start, int column_start, int p");
@@ -129,5 +142,6 @@ TORCH_LIBRARY_IMPL(concord_torch, CUDA, library) {
   library.impl("sweep", sweep);
   library.impl("circle_sweep", circle_sweep);
   library.impl("update_diagonal", update_diagonal);
+  library.impl("evaluate", evaluate);
   library.impl("collect", collect);
 }

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "collect.cuh"
+#include "evaluate.cuh"
 #include "products.cuh"
 #include "sweep.cuh"
 
@@ -64,7 +65,7 @@ struct Operators {
     launch(device, sample_kernel<T>, out.numel() * kWarp, args);
   }
 
-  // The leading arguments of the three operators below.
+  // The leading arguments of the four operators below.
   static SweepArgs<T> sweep_args(In basis, In state, In values, In lam, In table, In row_starts,
                                  In column, In variable, int64_t p, bool is_covariance,
                                  int64_t penalty, int64_t diagonal, double gamma) {
@@ -99,6 +100,23 @@ struct Operators {
   template <typename Device>
   static void update_diagonal(Device& device, const SweepArgs<T>& args) {
     launch(device, diagonal_kernel<T>, args.problems * args.p * kWarp, args);
+  }
+
+  template <typename Device>
+  static void evaluate(Device& device, const SweepArgs<T>& task, In first, In second,
+                       In diagonal_product, In quadratic, In gradient, In residual, In objective) {
+    double* shares = objective.template data_ptr<double>();
+    const EvaluateArgs<T> args{task,
+                               index(first),
+                               index(second),
+                               real(diagonal_product),
+                               real(quadratic),
+                               real(gradient),
+                               real(residual),
+                               shares,
+                               first.numel()};
+    const int64_t for_pairs = args.pairs * (task.is_covariance ? 1 : kWarp);
+    launch(device, evaluate_kernel<T>, std::max(task.problems * task.p * kWarp, for_pairs), args);
   }
 
   template <typename Device>

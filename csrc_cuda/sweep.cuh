@@ -11,7 +11,7 @@ template <typename T>
 struct SweepArgs {
   const T *basis, *lam, *table;
   T *state, *values;
-  Slots slots;  // read only by SYMLASSO in the covariance form
+  Slots slots;  // read by the evaluation, and by SYMLASSO in the covariance form
   int64_t problems, p, width;
   bool is_covariance;
   Rules rules;

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Pattern, Symmetric
+from .backend import Evaluation
 from .operands import LONGEST_SHORTLIST, DiagonalKind, Rows, Schedule, Shortlists, Task, Tile
 from .sweeping import SweepingBackend
 
@@ -31,10 +32,7 @@ class CudaBackend(SweepingBackend):
         return out
 
     def sweep(self, task: Task, values: Tensor, state: Tensor, schedule: Schedule) -> None:
-        rows, pattern, (penalty, diagonal, gamma) = task.rows, task.pattern, task.rules
-        slots = _slots(pattern) if diagonal == DiagonalKind.SYMLASSO else (pattern.first[:0],) * 3
-        tensors = rows.basis, state, values, task.lam, task.table, *slots
-        common = *tensors, rows.p, rows.is_covariance, int(penalty), int(diagonal), gamma
+        pattern, common = task.pattern, _task_arguments(task, values, state)
         if not len(pattern):
             self._operators.update_diagonal(*common)
         elif schedule.is_circle:
@@ -43,11 +41,30 @@ class CudaBackend(SweepingBackend):
             listed = pattern.first, pattern.second, schedule.order, schedule.starts
             self._operators.sweep(*common, *listed)
 
+    def evaluate(self, task: Task, values: Tensor, out: Tensor | None = None) -> Evaluation:
+        if task.rules.diagonal != DiagonalKind.CONCORD:
+            return super().evaluate(task, values, out)
+        pattern = task.pattern
+        state = self.multiply(task.rows, Symmetric(pattern, values), out)
+        by_node = values.new_empty(pattern.nodes), values.new_empty(pattern.nodes)
+        by_variable = torch.empty_like(values), torch.empty_like(values)
+        outputs = *by_node, *by_variable, torch.empty_like(values, dtype=torch.float64)
+        common = _task_arguments(task, values, state)
+        self._operators.evaluate(*common, pattern.first, pattern.second, *outputs)
+        return Evaluation(state, *outputs)
+
     def collect(self, tile: Tile, excluded: Pattern, shortlists: Shortlists) -> None:
         assert shortlists.scores.shape[1] <= LONGEST_SHORTLIST
         self._operators.collect(
             tile.gradient, *shortlists, excluded.first, excluded.second, *tile[1:]
         )
+
+
+def _task_arguments(task: Task, values: Tensor, state: Tensor) -> tuple[Any, ...]:
+    """The leading arguments of the sweeps and of the evaluation."""
+    rows, (penalty, diagonal, gamma) = task.rows, task.rules
+    tensors = rows.basis, state, values, task.lam, task.table, *_slots(task.pattern)
+    return *tensors, rows.p, rows.is_covariance, int(penalty), int(diagonal), gamma
 
 
 def _slots(pattern: Pattern) -> tuple[Tensor, ...]:

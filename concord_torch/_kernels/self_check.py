@@ -89,6 +89,15 @@ def _sweep(p: int, bandwidth: int, is_covariance: bool) -> Case:
     return case
 
 
+def _evaluate(is_covariance: bool) -> Case:
+    def case(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+        task, omega, _ = _problem(FEW_NODES, 2, is_covariance, device, dtype)
+        omega.off_diagonal[::2] = 0  # the residual has another form at a zero
+        return list(backend.evaluate(task, omega.values)[1:])
+
+    return case
+
+
 def _collect(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     """Scans a tile beside the diagonal and one on it, into lists that are longer than a warp."""
     p, top, length = 40, 3, 34
@@ -110,5 +119,7 @@ CASES: list[tuple[str, Case]] = [
     ("sweep", _sweep(MANY_NODES, 1, True)),
     ("circle_sweep", _sweep(FEW_NODES, FEW_NODES, False)),
     ("circle_sweep", _sweep(MANY_NODES, MANY_NODES, True)),
+    ("evaluate", _evaluate(True)),
+    ("evaluate", _evaluate(False)),
     ("collect", _collect),
 ]

@@ -12,7 +12,15 @@ import torch
 
 from concord_torch._kernels.compiled import toolkit
 
-OPERATORS = ["multiply", "sample", "sweep", "circle_sweep", "update_diagonal", "collect"]
+OPERATORS = [
+    "multiply",
+    "sample",
+    "sweep",
+    "circle_sweep",
+    "update_diagonal",
+    "evaluate",
+    "collect",
+]
 CHECK = f"""
 import torch
 from concord_torch._kernels.compiled import cuda_build

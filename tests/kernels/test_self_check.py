@@ -21,6 +21,7 @@ OUTPUTS = {
     "update_diagonal": 2,
     "sweep": 1,
     "circle_sweep": 2,
+    "evaluate": -2,
     "collect": 2,
 }
 

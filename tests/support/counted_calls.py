@@ -1,8 +1,9 @@
-"""Calls whose operations are counted on plain torch, for a test and a benchmark."""
+"""Calls whose operations are counted as on a GPU, for a test and a benchmark."""
 
 from unittest import mock
 
 import torch
+from counted_cuda import CountedCudaBackend
 from watchers import Operations
 
 import concord_torch as ct
@@ -19,7 +20,7 @@ def step(**options):
     return lambda: regularizer(X.clone().requires_grad_()).backward()
 
 
-CALLS = {
+PLAIN_CALLS = {
     "`fit`": lambda: ct.fit(X, 0.15),
     "`fit`, a batch of 4": lambda: ct.fit(X.view(4, 64, 128), 0.3),
     "`fit_joint`": lambda: ct.fit_joint(X.split(128), 0.2, 0.02),
@@ -31,14 +32,18 @@ CALLS = {
     "`steps=8`, `decay`": step(steps=8, decay=0.9),
     "`steps=8`, `allowed`": step(steps=8, allowed=CHAIN),
 }
+CUDA_CALLS = {
+    "`fit`, with the kernels": PLAIN_CALLS["`fit`"],
+    "`fit`, a batch of 4, with the kernels": PLAIN_CALLS["`fit`, a batch of 4"],
+    "the exact gain, with the kernels": step(),
+}
+CALLS = PLAIN_CALLS | CUDA_CALLS
 
 
 def count(name):
-    plain = {"attribute": "backend_for", "new": lambda device: PlainBackend()}
-    with (
-        mock.patch.object(forms, **plain),
-        mock.patch.object(regression, **plain),
-        Operations() as seen,
-    ):
+    seen = Operations()
+    backend = CountedCudaBackend(seen) if name in CUDA_CALLS else PlainBackend()
+    chosen = {"attribute": "backend_for", "new": lambda device: backend}
+    with mock.patch.object(forms, **chosen), mock.patch.object(regression, **chosen), seen:
         CALLS[name]()
     return seen.total, seen.host_reads

@@ -40,6 +40,8 @@ void run(const std::string& name, const std::vector<Tensor>& t, const std::vecto
   if (name == "sweep") return ops.sweep(device, args, t[8], t[9], t[10], t[11]);
   if (name == "circle_sweep") return ops.circle_sweep(device, args);
   if (name == "update_diagonal") return ops.update_diagonal(device, args);
+  if (name == "evaluate")
+    return ops.evaluate(device, args, t[8], t[9], t[10], t[11], t[12], t[13], t[14]);
   std::abort();
 }
 
