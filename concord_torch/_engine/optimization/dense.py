@@ -1,4 +1,4 @@
-"""Solves on all pairs by dense products, for devices that run no compiled kernels.
+"""Solves on all pairs by dense products, on a GPU or where there are no compiled kernels.
 
 A sweep in plain torch takes thousands of tiny operations, and a step here about fifteen large ones.
 """
@@ -13,8 +13,10 @@ from torch import Tensor
 
 from ..._base.runtime import memory
 from ..._base.sparse import Pattern, Symmetric
+from ..._kernels.cuda import CudaBackend
 from ..._kernels.fused import fuse_threshold
 from ..problem.problem import Problem
+from . import gpu_cost
 from .momentum import Momentum
 
 LARGEST_P = {"cpu": 1024}  # a step costs p³, and a sweep only the edges times p
@@ -23,14 +25,18 @@ MATRICES_IN_MEMORY = 20
 FIRST_CHECK, PATIENCE = 16, 8
 
 
-def suits(problem: Problem) -> bool:
+def suits(problem: Problem, is_joint: bool = False) -> bool:
+    """Whether dense steps can solve the problem, and should be faster than sweeps."""
     form = problem.form
     is_convex = problem.rules.is_concord_lasso
     is_small = form.p <= LARGEST_P.get(form.device.type, LARGEST_P_ON_A_GPU)
     needed = MATRICES_IN_MEMORY * form.nodes * form.p * form.dtype.itemsize
-    return (
-        is_convex and is_small and not form.backend.is_compiled and memory.fits(needed, form.device)
-    )
+    is_cuda = isinstance(form.backend, CudaBackend)
+    may_win = is_cuda or not form.backend.is_compiled
+    if not (is_convex and is_small and may_win and memory.fits(needed, form.device)):
+        return False
+    # A joint fit has no CUDA kernel, and would sweep in plain torch.
+    return not is_cuda or is_joint or gpu_cost.prefers_dense(problem)
 
 
 def solve(

@@ -32,7 +32,7 @@ def solve(problem: Problem, fuse: float, settings: Settings) -> tuple[Solution, 
     count, p = problem.form.problems, problem.form.p
     safeguards.check_has_minimum(problem)
     start, n_iter = problem.empty_graph(), 0
-    if dense.suits(problem):
+    if dense.suits(problem, is_joint=True):
         start, n_iter = dense.solve(problem, start, settings.tol / 2, settings.max_iter, fuse)
     pattern = Pattern.from_pairs(p, start.pattern.first % p, start.pattern.second % p)
     parts = start.at(pattern.repeated(count)).tensor_split([count * p])
