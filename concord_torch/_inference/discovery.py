@@ -65,7 +65,9 @@ def _given_neighbours(
     strengths = search.strengths()
     report(0.6, "regressing on the neighbours")
     table = search.table(strengths)
-    model, residuals = adjusted.given(search.pruned(table) if adjusted.is_pairwise else table)
+    if adjusted.is_pairwise:
+        table = adjusted.with_closest(search.pruned(table))
+    model, residuals = adjusted.given(table)
     tester = model.tester(options.min_size)
     pairs = new = strengths.widened(candidates.free or strengths.pattern).pattern
     if sample.least_p.min() > fdr or model.correlations.dof < 2:  # nothing can pass

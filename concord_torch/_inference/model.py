@@ -13,9 +13,10 @@ from .._engine.problem.forms import correlation_of
 from . import constraints, factors, incomplete, low_rank
 from .conditioning import AllOthers, Neighbourhoods
 from .correlations import Pairwise, Pearson
+from .distributions import needed_size
 from .estimates import GivenAllOthers, inverse
 from .low_rank import Rank
-from .neighbours import Residuals, residuals_of
+from .neighbours import Residuals, packed, residuals_of
 from .regressions import PADDING
 from .sample import Sample
 from .series import some_rows
@@ -31,6 +32,7 @@ MOSTLY_COMPLETE = 0.75  # tests that keep this share of the samples need no othe
 SELECTION_COST = 2.2  # a low-rank fit errs this much more, as the data chooses what it leaves out
 LARGEST_DESIGN_EFFECT = 1.7
 HARMFUL_BIAS = 0.28  # in standard errors
+CLOSE, CLEAR_LEVEL = 0.3, 0.05  # a latent correlation, and the p-value of the plain one
 NOISE_MARGIN = 1.5  # between the smallest eigenvalue and the noise of pairwise estimates
 
 
@@ -206,6 +208,20 @@ class Adjusted:
         if rows is not None and observed is not None and incomplete.is_affordable(observed):
             return Pearson(None, incomplete.expected_correlations(rows, observed), dof)
         return Pearson(rows, self.pearson.matrix, dof)
+
+    def with_closest(self, neighbours: Tensor) -> Tensor:
+        """Adds each ordinal column's closest others on the latent scale.
+
+        A rare answer correlates weakly with a common one, however close their latent variables.
+        """
+        latent, plain = self.correlations.matrix, self.pearson.matrix
+        if self.sample.ordinal is None or latent is None or plain is None or len(latent) < 3:
+            return neighbours
+        is_clear = plain.abs() > needed_size(CLEAR_LEVEL, self.pearson.dof)
+        sizes, closest = (latent.abs() * is_clear).fill_diagonal_(0).topk(2, dim=1)
+        is_known = (closest[:, :, None] == neighbours[:, None]).any(dim=2)
+        is_new = (sizes > CLOSE) & ~is_known
+        return packed(torch.cat([neighbours, closest.masked_fill(~is_new, PADDING)], dim=1))
 
     def given(self, neighbours: Tensor) -> tuple[Model, Residuals]:
         sample = self.sample

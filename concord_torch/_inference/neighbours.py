@@ -121,7 +121,7 @@ class NeighbourSearch:
             weakest, index = sizes.masked_fill_(is_settled, 1).min(dim=1)
             nodes, index = nodes[weakest < floor], index[weakest < floor]
             table[nodes, index] = PADDING
-        return table.gather(1, (table == PADDING).int().argsort(dim=1, stable=True))
+        return packed(table)
 
     def significant(self, strengths: Symmetric) -> Symmetric:
         """The pairs of which at least one end keeps the other, once its neighbours are pruned."""
@@ -168,6 +168,11 @@ def _partial_sizes(correlations: Pearson, nodes: Tensor, neighbours: Tensor) -> 
     precision = torch.linalg.inv_ex(blocks).inverse
     diagonal = precision.diagonal(dim1=1, dim2=2)
     return (precision[:, 0, 1:].abs() / (diagonal[:, :1] * diagonal[:, 1:]).sqrt()).nan_to_num()
+
+
+def packed(table: Tensor) -> Tensor:
+    """With the padding of each row at its end."""
+    return table.gather(1, (table == PADDING).int().argsort(dim=1, stable=True))
 
 
 def united(one: Symmetric, other: Symmetric) -> Symmetric:

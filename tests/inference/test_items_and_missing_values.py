@@ -125,3 +125,27 @@ def test_any_two_options_combine_or_are_refused_by_name(both, p, tmp_path):
     assert result.test(0, 1).estimate > 0.2 and result.n_edges >= p // 3
     result.save(tmp_path / "result.npz")
     assert ct.load(tmp_path / "result.npz").test(0, 2) == result.test(0, 2)
+
+
+@pytest.mark.filterwarnings("ignore:too few rows")
+def test_easy_items_beside_hard_ones_make_no_false_edges():
+    X = sim.gaussian(np.random.default_rng(0), 1500, CHAIN) > np.tile([1.3, -1.3], 6)
+    assert sim.score(ct.infer(X, transform="ordinal"), CHAIN)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (
+            np.s_[:100, 1],
+            np.s_[100:, 2],
+            "columns [12], [12] are seldom or never observed together",
+        ),
+        (np.s_[3:, 1], np.s_[:0], "hardly any values in column 1"),
+    ],
+)
+def test_columns_with_too_little_in_common_are_named(first, second, message):
+    X = ct.datasets.ar2(200, 5).X.numpy()
+    X[first] = X[second] = np.nan
+    with pytest.warns(ct.ConcordWarning, match=message):
+        ct.infer(X, missing="impute")
