@@ -6,20 +6,20 @@ from typing import Any
 
 import torch
 
-from .._base.runtime.diagnostics import name_columns, warn
 from .._base.runtime.precision import solving
 from .._base.sparse import Symmetric
 from .._data.validation import scalars
 from .._data.validation.types import Clusters, Covariates, Data, Matrix, Pairs
 from .._engine.fitting.progress import ProgressBar
 from .._inference import inputs
+from .._inference.comparison import premises
 from .._inference.comparison.discovery import Discovery, discover
-from .._inference.comparison.matching import matched, table_names
+from .._inference.comparison.matching import matched, table_names, without_constants
 from .._inference.comparison.result import COLUMNS, Comparison
 from .._inference.options import InferenceOptions
-from .._inference.premises import columns, rows
 from .._inference.settings import settings_of
 from .._results.estimate import Estimate
+from .._results.network import Network
 
 
 def compare(
@@ -83,9 +83,11 @@ def compare(
     paired = scalars.flag("paired", paired)
     if (X is None or Y is None) and not (X is Y and _is_pair(covariance)):
         raise TypeError("pass two tables X and Y, or a pair of matrices as covariance=(S_X, S_Y)")
+    if isinstance(X, Network) or isinstance(Y, Network):
+        raise TypeError("compare tests the data: pass the two tables, or use graph.overlap(other)")
     arguments = zip((X, Y), *map(_one_each, (covariates, clusters, covariance, n_samples)))
     one, other = (_read(name, own, options) for name, own in zip("XY", arguments))
-    tables = matched(one, other, paired)
+    tables = without_constants(*matched(one, other, paired))
     if paired:
         one, other = inputs.usable_rows(tables, options)
     else:
@@ -96,7 +98,7 @@ def compare(
         is_varying = samples[0].pearson.is_varying & samples[1].pearson.is_varying
         candidates = inputs.read_candidates(is_varying, samples[0].names, free, forbid)
         found = discover(samples, candidates, options, paired, bar.show)
-        _check_premises((one, other), found, options)
+        premises.check((one, other), found, candidates, options)
         sizes = [one.n_samples, other.n_samples]
         settings = settings_of((one, other), found.models, options)
         return Comparison(
@@ -128,22 +130,10 @@ def _read(name: str, arguments: tuple[Any, ...], options: InferenceOptions) -> i
             raise ValueError("compare takes one table, not a batch; call it for each")
         inputs.check_values(tables[0], options)
     except (ValueError, TypeError) as error:
-        raise type(error)(f"in {table_names()[name == 'Y']}: {error}") from error
+        raise type(error)(
+            f"{table_names()[name == 'Y']} cannot be read as infer's X: {error}"
+        ) from error
     return tables[0]
-
-
-def _check_premises(
-    tables: tuple[inputs.Input, inputs.Input], found: Discovery, options: InferenceOptions
-) -> None:
-    one, other = (model.sample.pearson.is_varying for model in found.models)
-    x, y = table_names()
-    for is_constant, where in (~one & other, x), (one & ~other, y), (~one & ~other, "both tables"):
-        if indices := is_constant.nonzero()[:, 0].tolist():
-            named = name_columns(indices, found.models[0].sample.names)
-            only = "only " * (where in (x, y))
-            warn(f"constant {only}in {where}: {named}. Pairs with a constant are not compared.")
-    columns.check_constraints(max(found.models, key=lambda m: m.sample.constraints.count), options)
-    any(rows.check(table, model, options) for table, model in zip(tables, found.models))
 
 
 def _estimate(found: Discovery, dtype: torch.dtype) -> Estimate:

@@ -57,7 +57,7 @@ def shown_groups(
     texts = [_printable(text) for text in texts]
     colours = [_colour(k) for k in range(len(kept))]
     if not is_kept.all():
-        texts.append("no changes" if shows_changes(graph) else "no edges")
+        texts.append("no change shown" if shows_changes(graph) else "no edges")
         colours.append(UNCONNECTED)
     if given is None and group_names is None and shows_changes(graph):
         colours[: len(kept)] = [NEUTRAL] * len(kept)  # colour is left to the kinds of change

@@ -90,6 +90,22 @@ def test_a_column_that_is_constant_in_one_table_is_named():
     with pytest.warns(ct.ConcordWarning, match="constant only in Y: column 'c'"):
         change = ct.compare(X, Y.assign(c=0.0))
     assert change.degree[2] == 0 and change.test("b", "c").p_value == 1
+    assert change.test("b", "d").p_value > 0.01  # neither table is conditioned on it
+
+
+def test_items_at_a_floor_get_a_warning_whose_advice_leaves_no_change():
+    tables = sim.two_tables(np.random.default_rng(0), [sim.chain(8)] * 2, (3000, 3000))
+    one, other = np.digitize(tables[0], [-1, 0, 1]), np.digitize(tables[1] + 2, [-1, 0, 1])
+    with pytest.warns(ct.ConcordWarning, match='coarser in one table.*transform="ordinal"'):
+        assert ct.compare(one, other, fdr=0.01).n_edges > 3
+    assert ct.compare(one, other, fdr=0.01, transform="ordinal").n_edges == 0
+
+
+def test_ranks_that_agree_by_chance_are_no_change():
+    one, other = np.random.default_rng(0).normal(size=(2, 8, 20))
+    one[:, 1] = one[:, 0]
+    with pytest.warns(ct.ConcordWarning, match="too few rows"):
+        assert ct.compare(one, other).n_edges == 0
 
 
 @pytest.mark.slow
@@ -123,8 +139,12 @@ def test_it_is_stored_whole_and_has_a_graphs_views(n, tmp_path):
         (lambda: ct.compare(X.drop(columns="h"), Y), "X lacks 'h'"),
         (lambda: ct.compare(X.to_numpy(), Y.to_numpy()[:, 1:]), "8 columns and Y has 7"),
         (lambda: ct.compare(X, Y, paired=True), "X has 2,000 where Y has 1,500"),
-        (lambda: ct.compare(X, Y.mask(Y > 3)), "in Y: .*NaN"),
-        (lambda: ct.compare(X, Y, clusters=np.arange(2000) // 5), "in Y: clusters has shape"),
+        (lambda: ct.compare(X[1:-1], X[2:], paired=True), "only 1,997 of 1,998 are in both"),
+        (lambda: ct.compare(X, Y.mask(Y > 3)), "Y cannot be read.*NaN"),
+        (
+            lambda: ct.compare(X, Y, clusters=np.arange(2000) // 5),
+            "Y cannot be read.*clusters has shape",
+        ),
         (lambda: ct.compare(*[np.ones((2, 9, 3))] * 2), "not a batch"),
     ],
 )

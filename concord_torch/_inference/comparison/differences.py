@@ -12,6 +12,7 @@ from ..estimates import Estimates
 from ..variance import Independent, Jackknife, Measures, fisher_z, unseen_variance
 
 LEAST_SHARE = 1e-4  # of the unpaired variance; less is the rounding of float32 moments
+HEAVY = 1.5
 SAMPLES_PER_DOF = 4  # a variance of products is as noisy as a Gaussian one from fewer samples
 
 
@@ -130,4 +131,8 @@ def _variance(measures: Measures) -> tuple[Tensor, Tensor]:
     """Of Fisher's z, with its degrees of freedom."""
     dof = measures.dof / measures.tail_inflation
     variance = torch.maximum(1 / (dof - 1).clamp(min=0), measures.jackknife_variance)
+    # A variance that was estimated from heavy tails is itself uncertain.
+    dof = torch.where(
+        measures.tail_inflation > HEAVY, dof / (SAMPLES_PER_DOF * measures.tail_inflation), dof
+    )
     return variance, torch.where(measures.jackknife_variance > 0, measures.jackknife_dof, dof)

@@ -54,7 +54,7 @@ def discover(
     other = one and all_others(samples[1], bool(options.factors))
     if one and other:
         models, found = _given_all_others(samples, (one, other), options, is_paired)
-        tester = DifferenceTester(found, least_p, options.min_size)
+        tester = _tester(found, models, least_p, options.min_size, is_paired)
         is_large = found.z.abs() > LEAST_STATISTIC * found.variance.sqrt()
         is_large |= found.pooled_statistic().abs() > _z(POOLED_RATE)
         is_large &= is_varying & is_varying[:, None]
@@ -63,7 +63,7 @@ def discover(
         tests, share = tester.test(pairs.first, pairs.second), 0.0
     else:
         models, both, residuals, pairs = _given_neighbours(samples, candidates, options, is_paired)
-        tester = DifferenceTester(both, least_p, options.min_size)
+        tester = _tester(both, models, least_p, options.min_size, is_paired)
         report(0.7, "testing the differences")
         pairs, tests, share = _screened(tester, both, residuals, pairs, candidates, options.fdr)
     q_value = weighted_q_values(tests, candidates.total, share)
@@ -72,6 +72,20 @@ def discover(
     overall = float(q_value.min()) if len(q_value) else 1.0
     tests = Tests(*(part[is_edge] for part in tests))
     return Discovery(models, tester, pairs.select(is_edge), tests, q_value[is_edge], overall)
+
+
+def _tester(
+    source: Differences | BothGivenNeighbours,
+    models: list[Model],
+    least_p: Tensor,
+    min_size: float,
+    is_paired: bool,
+) -> DifferenceTester:
+    one, other = (model.tester(0).rank_noise for model in models)
+    # Paired tables share most of that noise.
+    rank_noise = (one - other).abs() if is_paired else torch.hypot(one, other)
+    largest = 1 - min(max(model.sample.rank_noise for model in models), 0.5)
+    return DifferenceTester(source, least_p, rank_noise.clamp(max=1), largest, min_size)
 
 
 def weighted_q_values(tests: Tests, total: int, suggestive_share: float = 0.0) -> Tensor:
@@ -134,7 +148,7 @@ def _given_neighbours(
     smaller = min(searches, key=lambda search: search.most)
     # The union of two rough graphs is large, and each neighbour costs both tables a sample.
     strengths = united(*(search.significant(strengths) for search in searches))
-    table = smaller.table(strengths)
+    table = adjusted[1].with_closest(adjusted[0].with_closest(smaller.table(strengths)))
     models, residuals = zip(*(own.given(table) for own in adjusted))
     first, second = (model.conditioning for model in models)
     assert isinstance(first, Neighbourhoods) and isinstance(second, Neighbourhoods)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._base.runtime.diagnostics import name_columns, warn
 from ..._base.runtime.spelling import either, option
 from ..._data.validation.arrays import Table
 from ..inputs import Input
@@ -22,6 +23,35 @@ def matched(one: Input, other: Input, is_paired: bool) -> tuple[Input, Input]:
     other = _with_columns_of(one, other)
     one = replace(one, table=Table(one.table.values, other.table.names))
     return one, _with_rows_of(one, other) if is_paired else other
+
+
+def without_constants(one: Input, other: Input) -> tuple[Input, Input]:
+    """A column that is constant in either table becomes so in both, with a note.
+
+    Otherwise only one table would be conditioned on it, and its neighbours would seem to change.
+    """
+    (x, y), (here, there) = table_names(), (_is_constant(own) for own in (one, other))
+    cases = {f"only in {x}": here & ~there, f"only in {y}": there & ~here, "in both": here & there}
+    for where, is_constant in cases.items():
+        if indices := is_constant.nonzero()[:, 0].tolist():
+            named = name_columns(indices, one.table.names)
+            warn(f"constant {where}: {named}. Such columns are left out of both tables.")
+    if here.equal(there):
+        return one, other
+    is_out = here | there
+    is_out = is_out | is_out[:, None] if one.is_covariance else is_out
+    one, other = (
+        replace(own, table=Table(own.table.values.masked_fill(is_out, 0), own.table.names))
+        for own in (one, other)
+    )
+    return one, other
+
+
+def _is_constant(given: Input) -> Tensor:
+    values = given.table.values
+    if given.is_covariance:
+        return values.diagonal() == 0
+    return values.nan_to_num(-torch.inf).amax(dim=0) == values.nan_to_num(torch.inf).amin(dim=0)
 
 
 def _with_columns_of(one: Input, other: Input) -> Input:
@@ -90,4 +120,11 @@ def _order_of_rows(one: Input, other: Input) -> Tensor | None:
             if len(indices) == len(own) and indices.keys() == set(wanted):
                 order = [indices[label] for label in wanted]
                 return torch.tensor(order, device=other.table.values.device)
+            numbered = [str(row) for row in range(len(own))]
+            shared = len(indices.keys() & set(wanted))
+            if len(indices) == len(own) and 2 * shared > len(own) and numbered not in (wanted, own):
+                raise ValueError(
+                    f"{option('paired', True)} matches the rows by their labels, and only "
+                    f"{shared:,} of {len(own):,} are in both tables. Keep the rows that both have."
+                )
     return None

@@ -74,6 +74,17 @@ class Comparison(TestedNetwork):
         """A difference of two graphs has none, so this raises an `AttributeError`."""
         raise AttributeError("a comparison has no precision matrix; call infer on either table")
 
+    @property
+    def omega(self) -> Tensor:
+        """A difference of two graphs has none, so this raises an `AttributeError`."""
+        raise AttributeError("a comparison has no omega; call infer on either table")
+
+    @property
+    def partial_correlation(self) -> Tensor:
+        """The second table's less the first's, at the pairs that differ: sparse and symmetric."""
+        pattern, values = self._estimate.correlations()
+        return pattern.coo(torch.cat([0 * values[: pattern.nodes], values[pattern.nodes :]]))
+
     def test(self, a: Name, b: Name) -> PairDifference:
         """Test whether any one pair differs, be it an edge or not.
 

@@ -18,6 +18,7 @@ from .differences import Differences, differences, measure
 CHANGES = ("gained", "lost", "reversed", "stronger", "weaker")
 PRESENT = 2.576  # standard errors from 0, from which a value counts as an edge of its own table
 SCREEN_MARGIN = 0.8  # the screen is not the test, so it lets more through
+STORED_FIELDS = ("least_p", "rank_noise", "largest", "min_size")
 
 
 class Tests(NamedTuple):
@@ -62,6 +63,10 @@ class BothGivenNeighbours:
 class DifferenceTester:
     source: Differences | BothGivenNeighbours  # the first holds all pairs, as (p, p) matrices
     least_p: Tensor  # by variable; it is 1 for one that is constant in either table
+    rank_noise: (
+        Tensor  # by variable: how far ranking may move a difference, per unit of correlation
+    )
+    largest: float  # in a few samples, ranks can agree perfectly by chance
     min_size: float
 
     def test(self, one: Tensor, other: Tensor) -> Tests:
@@ -71,6 +76,11 @@ class DifferenceTester:
         else:
             found = self.source.differences(one, other)
             least_p = torch.maximum(least_p, self.source.screen_p_values(one, other))
+        limited = (own.clamp(-self.largest, self.largest) for own in found[:2])
+        found = Differences(*limited, *found[2:])
+        size = torch.maximum(found.first.abs(), found.second.abs())
+        noise = (self.rank_noise[one] + self.rank_noise[other]) / 2 * size
+        found = found._replace(variance=found.variance + noise.square())
         tests = self._tests(Differences(*(part.cpu().double() for part in found)), least_p)
         return Tests(*(part.to(found.first) for part in tests))
 
@@ -89,7 +99,7 @@ class DifferenceTester:
         return Tests(found.first, found.second, difference, low, high, p_value, *others)
 
     def contents(self) -> dict[str, Any]:
-        own: dict[str, Any] = {"least_p": self.least_p, "min_size": self.min_size}
+        own: dict[str, Any] = {name: getattr(self, name) for name in STORED_FIELDS}
         if isinstance(self.source, Differences):
             return own | {f"all.{k}": v.contiguous() for k, v in self.source._asdict().items()}
         for name in ("first", "second"):
@@ -113,8 +123,8 @@ class DifferenceTester:
         else:
             source = Differences(**part("all."))
             stored.check_shapes(*(matrix.shape == (p, p) for matrix in source))
-        stored.check_shapes(contents["least_p"].shape == (p,))
-        return cls(source, contents["least_p"], contents["min_size"])
+        stored.check_shapes(contents["least_p"].shape == contents["rank_noise"].shape == (p,))
+        return cls(source, *(contents[name] for name in STORED_FIELDS))
 
 
 def _changes(found: Differences) -> Tensor:
