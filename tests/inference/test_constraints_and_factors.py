@@ -100,3 +100,14 @@ def test_a_dense_result_gets_a_warning_and_min_size_keeps_what_is_larger():
 def test_too_many_factors_are_refused():
     with pytest.raises(ValueError, match="factors=5 cannot be told apart.*at most 2"):
         ct.infer(ct.datasets.ar2(100, 10).X, factors=5)
+
+
+def test_a_norm_ties_columns_whose_means_are_not_zero():
+    rng = np.random.default_rng(0)
+    X = sim.gaussian(rng, 2000, GRAPH) + 1.5 * rng.normal(size=48)
+    with pytest.warns(ct.ConcordWarning, match="constraint"):
+        assert sim.score(ct.infer(sim.layer_norm(rng, X)), GRAPH)[0] < 0.1
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    with pytest.warns(ct.ConcordWarning, match='nearly constant.*factors="auto"'):
+        assert sim.score(ct.infer(X), GRAPH)[0] > 0.3
+    assert sim.score(ct.infer(X, factors="auto"), GRAPH)[0] < 0.1

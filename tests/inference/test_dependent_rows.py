@@ -142,3 +142,34 @@ def test_several_interleaved_series(count):
 def test_errors(options, message):
     with pytest.raises(ValueError, match=message):
         ct.infer(**{"X": ct.datasets.ar2(40, 3).X, **options})
+
+
+def test_a_fixed_season_gets_a_warning_whose_advice_restores_the_rate():
+    rng, month = np.random.default_rng(0), np.arange(600) % 12
+    X = sim.gaussian(rng, 600, GRAPH) + rng.normal(size=(12, 24))[month]
+    with pytest.warns(ct.ConcordWarning, match="repeats every 12 rows.*covariates="):
+        ct.infer(X, series=True)
+    false, found, _ = sim.score(ct.infer(X, series=True, covariates=month.astype(str)), GRAPH)
+    assert false < 0.12 and found > 0.85
+
+
+def test_rows_that_were_filled_forward_are_left_out():
+    X = np.random.default_rng(0).normal(size=(200, 20))
+    with pytest.warns(ct.ConcordWarning, match="400 rows repeat"):
+        repeated = ct.infer(X.repeat(3, axis=0), series=True)
+    assert repeated.test(0, 1) == ct.infer(X, series=True).test(0, 1)
+
+
+def test_a_series_with_unsorted_dates():
+    frame = pd.DataFrame(ct.datasets.ar2(90, 4).X.numpy(), pd.date_range("2020-01-01", periods=90))
+    days = frame.index.strftime("%Y-%m-%d").tolist()
+    assert ct.infer(frame, covariates={"day": days}).test(0, 1).p_value == pytest.approx(
+        ct.infer(frame, covariates=np.arange(90)).test(0, 1).p_value
+    )
+    with pytest.warns(ct.ConcordWarning, match="dates are not"):
+        ct.infer(frame.sample(frac=1, random_state=0), series=True)
+
+
+def test_rows_sorted_by_a_covariate_are_not_taken_for_dependent():
+    batches = (np.arange(300) // 10).astype(str)
+    assert ct.infer(ct.datasets.ar2(300, 12).X, covariates=batches).n_edges >= 21
