@@ -82,6 +82,7 @@ def _how(result: TestedNetwork) -> str:
         for name in ("cluster", "factor")
         if (count := result.settings[f"n_{name}s"])
     ]
+    how += ", paired" * result.settings.get("paired", False)
     return f"fdr {result.fdr:g}, {how}{''.join(counts)}"
 
 

@@ -12,6 +12,7 @@ import torch
 from .._base.runtime.precision import moved
 from .._data.readers.options import ReadOptions
 from .._data.readers.sources import read_data, read_sample_sheet
+from .._data.validation.covariates import as_dates
 from .._results.data_table import DataTable
 from .reading_flags import split_names
 
@@ -39,6 +40,8 @@ def read(parsed: argparse.Namespace, default_transform: str, file: Path) -> dict
         raise ValueError("a covariance cannot be transformed; leave out --transform")
     arguments["transform"] = None if transform == "none" else transform
     if parsed.covariance:
+        if isinstance(parsed.n_samples, tuple) and parsed.command != "compare":
+            raise ValueError("--n-samples takes two numbers only in compare; pass one")
         return arguments | {"covariance": table, "n_samples": parsed.n_samples}
     return arguments | {"X": table}
 
@@ -87,7 +90,7 @@ def _about_rows(parsed: argparse.Namespace) -> dict[str, Any]:
 
 
 def _two_groups(table: DataTable, column: str) -> dict[str, list[int]]:
-    """The rows of each value. The smaller number comes first, or the word that appears first."""
+    """The rows of each value. Numbers, dates and booleans are sorted, and words come in turn."""
     if column not in table.annotations:
         raise ValueError(f"--by {column} is not a column of the file")
     groups: dict[Any, list[int]] = {}
@@ -99,6 +102,8 @@ def _two_groups(table: DataTable, column: str) -> dict[str, list[int]]:
         groups.setdefault(value, []).append(row)
     if all(isinstance(value, float) for value in groups):
         groups = {f"{value:g}": groups[value] for value in sorted(groups)}
+    elif as_dates(list(groups)) or {str(value).lower() for value in groups} == {"false", "true"}:
+        groups = {value: groups[value] for value in sorted(groups)}
     if len(groups) != 2:
         shown = ", ".join(map(repr, list(groups)[:5])) + ", ..." * (len(groups) > 5)
         raise ValueError(

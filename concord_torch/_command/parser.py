@@ -109,8 +109,8 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     add(
         "file",
         type=Path,
-        help="CSV or TSV (also gzipped), Excel, ODS, Parquet, Feather, .h5ad, .npy or .pt; "
-        "- for standard input",
+        help="CSV or TSV (also gzipped), Excel, ODS, Parquet, Feather, SPSS, Stata, .h5ad, 10x, "
+        ".mtx, .npy or .pt; - for standard input",
     )
     add(
         "-o",

@@ -11,6 +11,11 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text]), [])]
 
 
+def sample_count(text: str) -> int | tuple[int, int]:
+    first, comma, second = text.partition(",")
+    return (int(first), int(second)) if comma else int(first)
+
+
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     # As in Python 3.14, so that the -99,-999 in `--na-values -99,-999` is not taken for a flag.
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # noqa: SLF001
@@ -63,7 +68,12 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether the file is a correlation or covariance matrix",
     )
-    add("--n-samples", type=int, metavar="N", help="the number of samples behind --covariance")
+    add(
+        "--n-samples",
+        type=sample_count,
+        metavar="N",
+        help="the samples behind --covariance; N,M in compare",
+    )
     add(
         "--sheet",
         metavar="NAME",
