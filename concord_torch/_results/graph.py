@@ -17,7 +17,7 @@ from .._base.storage.pickling import State, current, versioned
 from .estimate import Estimate
 from .network import Network, estimate_of
 
-FILE_VERSION = 1
+FILE_VERSION = 2  # which adds the array of variances; a graph without it is written as version 1
 METADATA = (
     *("names", "objective", "kkt", "duality_gap", "converged"),
     *("n_iter", "history", "n_samples", "settings"),
@@ -85,7 +85,8 @@ class Graph(Network):
         Raises:
             OSError: If the file cannot be written. An existing one is then left as it was.
         """
-        write_archive(path, "graph", FILE_VERSION, contents_of(self))
+        contents = contents_of(self)
+        write_archive(path, "graph", FILE_VERSION if "variance" in contents else 1, contents)
 
     def __getstate__(self) -> State:
         return versioned(contents_of(self))

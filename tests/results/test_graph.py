@@ -123,8 +123,8 @@ def test_truncated_and_foreign_files(tmp_path):
 
 
 def test_a_newer_file(tmp_path):
-    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
-        ct.load(rewritten(tmp_path / "graph.npz", {"version": 2}))
+    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
+        ct.load(rewritten(tmp_path / "graph.npz", {"version": 3}))
 
 
 def test_edges_out_of_range(tmp_path):
