@@ -170,6 +170,35 @@ def test_a_result_of_infer_as_a_file_and_as_a_pickle():
         assert result.test("a", "f").p_value == pytest.approx(fresh.test("a", "f").p_value)
 
 
+@pytest.mark.parametrize("name", ["missing", "shares"])
+def test_version_1_of_infer_tests_as_it_did_given_neighbours(name):
+    old = ct.load(STORED / f"inference-{name}-v1.npz")
+    for result in old, pickle.loads(pickle.dumps(old)):
+        assert result.n_edges and result.n_factors == 0
+        for source, target, *values in result.to_pandas().itertuples(index=False):
+            estimate, interval, p_value = result.test(source, target)
+            assert [estimate, *interval, p_value] == pytest.approx(values[:4], rel=1e-5)
+
+
+def test_the_newest_files_and_their_pickles():
+    pickled = read("tests-v2.pkl")
+    for result in ct.load(STORED / "inference-v2.npz"), pickled["inference"]:
+        assert result.n_factors == 1 and result.settings["n_clusters"] == 20
+        source, target, *values = next(result.to_pandas().itertuples(index=False))
+        estimate, interval, p_value = result.test(source, target)
+        assert [estimate, *interval, p_value] == pytest.approx(values[:4], rel=1e-5)
+    for change in ct.load(STORED / "comparison-v1.npz"), pickled["comparison"]:
+        source, target, *values = next(change.to_pandas().itertuples(index=False))
+        assert (
+            change.test(source, target)[:3] == pytest.approx(values[:3]) and change.p_value < 0.05
+        )
+    graph, fitted = ct.load(STORED / "graph-v2.npz"), ct.fit(FRAME, 0.15, standardize=False)
+    assert_same_graph(graph, fitted)
+    np.testing.assert_allclose(
+        graph.nodes().predictability, fitted.nodes().predictability, atol=1e-4
+    )
+
+
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         assert not (module.startswith("concord_torch") and "._" in f"{module}.{name}"), module
