@@ -46,6 +46,7 @@ def load(
     contents = read_archive(path, _VERSIONS)
     try:
         loaded = _READERS[contents["format"].removeprefix(PREFIX)](contents)
+        repr(loaded), loaded.units  # noqa: B018  (they read the settings, which may be damaged)
     except _DAMAGE as error:
         raise damaged(path, "graph", error) from error
     return loaded.to(device)

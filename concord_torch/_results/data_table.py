@@ -48,7 +48,7 @@ class DataTable:
         return "DataTable({:,} samples, {:,} variables{})".format(*self.shape, others)
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
-        array = self.values.cpu().numpy()
+        array = self.values.to_dense().cpu().numpy()
         return array.astype(dtype or array.dtype, copy=bool(copy))
 
     def to_pandas(self) -> pandas.DataFrame:

@@ -441,7 +441,8 @@ def groups_of(
     network: Network, labels: Labels | None, argument: str = "labels", is_lenient: bool = False
 ) -> Groups:
     """The groups that `labels` gives, or else the modules."""
-    given = network.modules() if labels is None else labels
+    are_modules = labels is None or (isinstance(labels, str) and labels in ("module", "modules"))
+    given = network.modules() if are_modules else labels
     return read_groups(given, network.n_nodes, network.names, argument, is_lenient)
 
 
