@@ -49,7 +49,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.description = "Writes source,target,partial_correlation for each edge, strongest first."
     _add_files(parser)
     size = parser.add_mutually_exclusive_group().add_argument
-    size("--lam", type=_lam, help="the penalty, or 'ebic' (default) or 'cv' to choose it")
+    size(
+        "--lam",
+        type=_lam,
+        help="the penalty, or 'ebic' or 'cv' to choose it "
+        "(default: the extended BIC, up to half of the pairs)",
+    )
     size("--n-edges", type=int, metavar="K", help="find about this many edges")
     _add_transform(parser, "none")
     add_reading_flags(parser)
