@@ -97,7 +97,7 @@ def test_items_at_a_floor_get_a_warning_whose_advice_leaves_no_change():
     tables = sim.two_tables(np.random.default_rng(0), [sim.chain(8)] * 2, (3000, 3000))
     one, other = np.digitize(tables[0], [-1, 0, 1]), np.digitize(tables[1] + 2, [-1, 0, 1])
     with pytest.warns(ct.ConcordWarning, match='coarser in one table.*transform="ordinal"'):
-        assert ct.compare(one, other, fdr=0.01).n_edges > 3
+        assert ct.compare(one, other, fdr=0.01).p_value < 1e-6
     assert ct.compare(one, other, fdr=0.01, transform="ordinal").n_edges == 0
 
 
