@@ -196,6 +196,11 @@ class Pairwise(Pearson):
         return correlation_of(left * is_left[:, :, None] * is_left[:, None, :])[0]
 
 
+def canonical_order(rows: Tensor) -> Tensor:
+    """Sorts the variables by their summed correlations, which undoes the order they came in."""
+    return (rows @ rows.sum(dim=0)).argsort(stable=True)
+
+
 def holds_matrix(p: int, n: int) -> bool:
     return p <= 2 * n or p <= LARGEST_MATRIX
 

@@ -12,30 +12,33 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Pattern, Symmetric
-from .correlations import BLOCK_ENTRIES, Pearson
+from .correlations import BLOCK_ENTRIES, Pearson, canonical_order
 
 CANDIDATES = 32  # each variable's lasso is on its most correlated others
 SWEEPS = 25
-PROBES = 128
-CROWDED = 16  # clear correlations of a variable, from which it may be a hub or a leaf
+PROBES = 128  # variables that are looked at to decide whether there may be hubs
+CROWDED = 16  # a hub and its leaves have more significant correlations than this
 
 
 def lasso_neighbours(correlations: Pearson) -> Symmetric:
     """The size of each standardised coefficient. There are none unless hubs are possible."""
     basis, p = correlations.basis, len(correlations.basis)
     lam = math.sqrt(2 * math.log(max(p, 2)) / correlations.dof)
-    narrow = basis.float()
+    in_float32 = basis.float()
 
     def sizes(nodes: Tensor) -> Tensor:
-        found = narrow[nodes] @ narrow.T if correlations.matrix is None else narrow[nodes]
+        """Of these nodes' correlations with all variables, and -1 with themselves."""
+        found = in_float32[nodes]
+        if correlations.matrix is None:
+            found = found @ in_float32.T
         return found.abs_().scatter_(1, nodes[:, None], -1)
 
-    by_key = (basis @ basis.sum(dim=0)).argsort(stable=True)  # the same in any column order
-    if not ((sizes(by_key[:: -(-p // PROBES)]) > lam).sum(dim=1) > CROWDED).any():
+    order = canonical_order(basis)
+    if not ((sizes(order[:: math.ceil(p / PROBES)]) > lam).sum(dim=1) > CROWDED).any():
         return Symmetric.zeros(p, basis)
     width = CANDIDATES * (CANDIDATES if correlations.matrix is not None else basis.shape[1])
     parts = []
-    for nodes in by_key.split(max(1, 2 * BLOCK_ENTRIES // max(p, width))):
+    for nodes in order.split(max(1, 2 * BLOCK_ENTRIES // max(p, width))):
         others = sizes(nodes).topk(min(CANDIDATES, p - 1)).indices
         blocks = correlations.blocks(torch.cat([nodes[:, None], others], dim=1))
         parts.append((nodes[:, None].expand_as(others), others, blocks.float()))

@@ -16,7 +16,7 @@ from .._engine.options import Options
 from .._engine.problem.forms import CovarianceForm, DataForm, Form, upper_tiles
 from .._results.estimate import Estimate
 from .._selection.search import LamSearch
-from .correlations import BLOCK_ENTRIES, Pearson
+from .correlations import BLOCK_ENTRIES, Pearson, canonical_order
 from .distributions import needed_size
 from .hubs import lasso_neighbours
 from .regressions import PADDING, batches, regress
@@ -133,7 +133,7 @@ class NeighbourSearch:
     def _first_graph(self) -> Symmetric:
         """CONCORD's. The fit is rough, so it gets the columns in an order that the data decides."""
         own, basis = self.correlations, self.correlations.basis
-        order = (basis @ basis.sum(dim=0)).argsort(stable=True)
+        order = canonical_order(basis)
         new_index = order.argsort()
         free, forbid = (
             None if pairs is None else new_index[pairs.pairs().T] for pairs in self.candidates[:2]

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .correlations import canonical_order
+
 MOST_LAGS, MOST_VARIABLES = 400, 96
 LONGEST_FILTER = 64
 NOISE_FLOOR = 1e-3  # so that the filter does not amplify a band that holds only rounding
@@ -62,7 +64,7 @@ def inflation(rows: Tensor) -> float:
 def some_rows(rows: Tensor) -> Tensor:
     """Of length 1: some of the variables that vary, the same in any order of the columns."""
     length = torch.linalg.vector_norm(rows, dim=1)
-    order = (rows @ rows.sum(dim=0)).argsort(stable=True)
+    order = canonical_order(rows)
     chosen = order[length[order] > 0]
     chosen = chosen[:: max(1, -(-len(chosen) // MOST_VARIABLES))]
     return (rows[chosen] / length[chosen, None]).float()
