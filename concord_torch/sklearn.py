@@ -48,7 +48,7 @@ class Concord(EmpiricalCovariance):
 
     Args:
         lam: The penalty: a number or a (p, p) matrix. `None` or `"ebic"` chooses it by the
-            extended BIC, and `"cv"` by cross-validation.
+            extended BIC, and `"cv"` by cross-validation. `None` stops at half of the pairs.
         n_edges: In place of `lam`, about how many edges to find.
         loss: `"concord"`, `"gaussian"`, `"symlasso"` or `"space"`.
         penalty: `"l1"`, `"mcp"` or `"scad"`.

@@ -73,7 +73,8 @@ def fit(
             iterable of batches of rows, such as a `DataLoader`.
         lam: The penalty: a number, or a symmetric (p, p) matrix in which 0 frees an edge and
             `inf` forbids it. `None` or `"ebic"` chooses it by the extended BIC, and `"cv"` by
-            cross-validation.
+            cross-validation. With `None` and 50 or more columns, the search stops once half of
+            the pairs are linked.
         covariance: A (p, p) or (B, p, p) covariance, in place of `X`.
         n_samples: The number of rows behind `covariance`. It is needed to choose `lam`.
         n_edges: In place of `lam`, about how many edges to find.
@@ -116,6 +117,7 @@ def fit(
 
     Warns:
         ConvergenceWarning: If the solver stops before it reaches `tol`.
+        ConcordWarning: If the chosen graph is too dense to read, or rests on a few outlying rows.
 
     Example:
         >>> import concord_torch as ct
