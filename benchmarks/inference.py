@@ -72,6 +72,17 @@ def noise(draws):
         yield f"{n} × {p}", *(f"{mean:.2f}" for mean in means)
 
 
+def at_the_limits(folder):
+    """A dense graph, with just enough rows for a way of conditioning and with one fewer."""
+    X = load(folder, "embeddings")
+    X = X[np.random.default_rng(0).permutation(len(X))]
+    for rows_per_variable in 10, 3:
+        n = rows_per_variable * X.shape[1]
+        results = ct.infer(X[:n]), ct.infer(X[: n - 1])
+        cells = (f"{one.n_edges:,}, given {one.settings['conditioning']}" for one in results)
+        yield f"n = {rows_per_variable}p", *cells, f"{results[0].overlap(results[1]):.2f}"
+
+
 def cost(folder):
     ecoli = np.load(folder / "known" / "ecoli70.npz")["precision"]
     tables = {f"ecoli70, n = {n:,}": draw(ecoli, n, "t(3)", 0) for n in (1000, 20000)}
@@ -90,7 +101,7 @@ def many_variables():
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, draws=20, only="memory,rates,noise,cost")
+    args = arguments(__doc__, draws=20, only="memory,rates,noise,limits,cost")
     warnings.simplefilter("ignore")
     if "memory" in args.only:  # first, as the peak is that of the process
         many_variables()
@@ -99,5 +110,7 @@ if __name__ == "__main__":
         table(header, error_rates(args.data, args.draws))
     if "noise" in args.only:
         table(["edges in noise", *ROWS, "counts, mostly zero"], noise(args.draws))
+    if "limits" in args.only:
+        table(["embeddings", "edges", "with one row fewer", "overlap"], at_the_limits(args.data))
     if "cost" in args.only:
         table(["seconds", "infer", "fit", "ratio"], cost(args.data))
