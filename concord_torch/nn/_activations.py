@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.utils.module_tracker import ModuleTracker
 
@@ -18,18 +18,32 @@ from ._masks import as_mask
 _TRACKER = ModuleTracker()
 # A unit is nearly constant below this share of the upper quartile of the standard deviations.
 NEARLY_CONSTANT = 1e-2
+CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 
 
 def as_rows(z: Tensor, mask: Tensor | None, feature_dim: int, p: int | None = None) -> Tensor:
     """Every position outside `feature_dim` is a sample, unless the mask is False or 0 there."""
     if isinstance(z, Tensor) and z.is_nested:  # its padding is gone, so the mask is cut to match
         parts = [part[None] for part in z.unbind()]
+        if mask is not None:
+            check_ragged_mask(mask, len(parts), max(part.shape[1] for part in parts))
         masks = [
             None if mask is None else mask[k, None, : part.shape[1]] for k, part in enumerate(parts)
         ]
         return torch.cat([as_rows(*both, feature_dim, p) for both in zip(parts, masks)])
     rows, is_kept = as_padded_rows(z, mask, feature_dim, p)
     return rows if is_kept is None else rows[is_kept]
+
+
+def check_ragged_mask(mask: Tensor, n_sequences: int, longest: int, what: str = "the mask") -> None:
+    """Refuse a mask that does not cover the sequences of a nested or packed tensor."""
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"{what} must be a tensor, not {type(mask).__name__}")
+    if mask.ndim < 2 or len(mask) != n_sequences or mask.shape[1] < longest:
+        raise ValueError(
+            f"{what} has shape {tuple(mask.shape)}, which does not fit {n_sequences} sequences of "
+            f"up to {longest} tokens. Pass a mask of shape (batch, tokens)."
+        )
 
 
 def as_padded_rows(
@@ -80,6 +94,20 @@ def single_feature_message(z: Tensor, rows: Tensor, feature_dim: int) -> str | N
         return None
     return (
         f"shape {tuple(z.shape)} has a single feature at feature_dim={feature_dim}, so no edges. "
+        "For (batch, channels, ...), pass feature_dim=1."
+    )
+
+
+def feature_map_message(z: object, feature_dim: int, layer: nn.Module | None = None) -> str | None:
+    """Explain a tensor that seems to be (batch, channels, ...) while `feature_dim` is -1."""
+    if feature_dim != -1 or not isinstance(z, Tensor) or z.is_nested or z.ndim < 3:
+        return None
+    is_square_map = z.ndim == 4 and z.shape[1] != z.shape[2] == z.shape[3]
+    is_pooled = z.ndim > 3 and z.shape[2:].numel() == 1
+    if is_pooled or not (is_square_map or isinstance(layer, CONVOLUTIONS)):
+        return None
+    return (
+        f"the last dimension of shape {tuple(z.shape)} is taken as the features. "
         "For (batch, channels, ...), pass feature_dim=1."
     )
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd import Variable
 
 from .._base.runtime.diagnostics import warn
-from ._activations import as_padded_rows, is_recomputing
+from ._activations import as_padded_rows, feature_map_message, is_recomputing
 
 STANDARD_ERRORS = 2  # below this many, lam lets over 5% of independent pairs become edges
 MAX_FEATURES = 256  # enough to estimate the mean standard error of a correlation
@@ -23,11 +23,17 @@ NO_GRADIENT = (
 
 
 class TrainingChecks:
-    """The checks of one module in training mode. Each warns at most once."""
+    """The checks of one module. Each warns at most once."""
 
     def __init__(self) -> None:
         self._has_counted_rows = self._has_checked_features = self._has_checked_penalty = False
-        self._ran_without_grad = False
+        self._ran_without_grad = self._has_checked_shape = False
+
+    def check_feature_dim(self, z: Tensor, feature_dim: int) -> None:
+        """Warn if the first batch seems to have its channels elsewhere than at `feature_dim`."""
+        if not self._has_checked_shape and (message := feature_map_message(z, feature_dim)):
+            warn(message)
+        self._has_checked_shape = True
 
     def check_rows(
         self, z: Tensor, mask: Tensor | None, feature_dim: int, lam: float, batches: float

@@ -249,6 +249,7 @@ class ConcordRegularizer(Stateful):
         return self._checked(z, mask, penalty)
 
     def _checked(self, z: Tensor, mask: Tensor | None, penalty: Tensor) -> Tensor:
+        self._checks.check_feature_dim(z, self.feature_dim)
         if self.training:
             self._checks.check_gradient(z, penalty)
             self._checks.check_rows(z, mask, self.feature_dim, self.lam, self._batches_per_penalty)

@@ -147,3 +147,12 @@ def test_the_advised_lam_is_enough(rows):
         ct.nn.ConcordRegularizer(lam=0.1)(z)
     advised = float(str(caught[0].message).split("Raise lam to ")[1].split(",")[0])
     assert 2 / rows**0.5 <= advised <= 2.2 / rows**0.5
+
+
+@EXACT_AND_STEPS
+def test_a_feature_map_without_feature_dim(steps):
+    maps = Z.view(5, 4, 6, 6)
+    with pytest.warns(ct.ConcordWarning, match="feature_dim=1"):
+        (regularizer := ConcordRegularizer(0.9, steps=steps))(maps)
+    regularizer(maps)  # it warns only once
+    ConcordRegularizer(0.9, steps=steps, feature_dim=1)(maps)
