@@ -12,10 +12,13 @@ from lightning.pytorch.loggers import Logger, MLFlowLogger, TensorBoardLogger, W
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor
 
+from .._base.runtime.diagnostics import warn
 from .._base.runtime.names import public
 from .._results.heatmap import heatmap
 from ..nn._hooks import LayerHooks, LayerOutput
+from ..nn._layout import dense_shape
 from ..nn._monitor import GraphMonitor, Report
+from ..nn._time_first import is_time_first
 
 
 @public("concord_torch.lightning")
@@ -32,8 +35,13 @@ class GraphLogger(GraphMonitor, Callback):
         every_n_epochs: Fit after every so many epochs. The default is every epoch.
         every_n_steps: Fit after every so many optimiser steps, in place of epochs.
         feature_dim: The dimension of the features. All other dimensions count as samples.
-        mask: A function from the batch to a mask that is False or 0 at padding. By default, the
-            `attention_mask` of the call around the layer is used.
+        mask: A function from the batch to a (batch, tokens) mask that is False or 0 at padding.
+            Without `batch_first`, a mask with the shape of a time-first output is applied as it
+            stands. By default, the padding mask of the call around the layer is used.
+        batch_first: False if the output is (tokens, batch, features). torch's recurrent and
+            transformer modules, and the layers inside them, follow their own setting.
+        skip_first: How many rows to leave out at the start of each sequence, counted among those
+            that the mask keeps.
         picture: Also log an image of the matrix to TensorBoard, W&B and MLflow.
         save_dir: A folder to save each graph in.
         **options: Passed on to `fit`.
@@ -48,6 +56,7 @@ class GraphLogger(GraphMonitor, Callback):
     """
 
     _batch_mask: Tensor | None = None
+    _is_mask_time_first: bool | None = None  # as the latest batch that was not square showed
     _in_backward = _is_alone = _has_resumed = False
 
     @property
@@ -180,7 +189,25 @@ class GraphLogger(GraphMonitor, Callback):
         return self._is_listening and not self._in_backward
 
     def _collect(self, output: LayerOutput) -> None:
-        self._add(output, self._batch_mask)
+        self._add(output, self._batch_first_mask(output))
+
+    def _batch_first_mask(self, output: LayerOutput) -> Tensor | None:
+        """Earlier releases took a time-first layer's mask as (tokens, batch), which still works."""
+        mask = self._batch_mask
+        if self._batch_first is not None or not isinstance(mask, Tensor):
+            return mask
+        shape = dense_shape(output, self._collectors[output.layer].feature_dim)
+        if len(shape) < 2 or mask.ndim < 2 or not is_time_first(output, None):
+            return mask
+        if shape[0] != shape[1]:
+            self._is_mask_time_first = mask.shape == shape
+        elif self._is_mask_time_first is None:
+            self._is_mask_time_first = True
+            warn(
+                f"layer {output.layer!r} has its tokens first, and its square mask is read as "
+                "(tokens, batch) too. Return a (batch, tokens) mask, and pass batch_first=False."
+            )
+        return mask.transpose(0, 1) if self._is_mask_time_first else mask
 
     def _report(self, trainer: Trainer, module: LightningModule) -> None:
         step = trainer.global_step

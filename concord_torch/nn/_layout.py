@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 
-from ._activations import features_last
+from ._activations import check_ragged_mask, feature_map_message, features_last
 from ._hooks import LayerOutput
 from ._masks import Tokens, as_mask, tokens_around
+from ._time_first import TIME_FIRST_ADVICE, doubtful_order_message, is_time_first
 
 UNKNOWN_TOKEN = np.iinfo(np.int64).min
 
@@ -50,48 +51,91 @@ def first_tensor(value: Any) -> Any:
     return value
 
 
-def has_attention_mask(output: LayerOutput) -> bool:
-    return any(tokens.mask is not None for tokens in _tokens(output))
+def output_tensor(output: LayerOutput) -> Any:
+    """The part of a layer's output that holds its features."""
+    z = first_tensor(output.value)
+    if isinstance(z, Tensor) and z.ndim == 0:
+        raise ValueError(
+            f"the output of layer {output.layer!r}, or its first item, is a single number, such as "
+            "the loss that a model returns when it gets labels. Name a layer that gives features."
+        )
+    return z
+
+
+def dense_shape(output: LayerOutput, feature_dim: int) -> tuple[int, ...]:
+    """The output's shape without its features, or () if it is nested or packed."""
+    z = output_tensor(output)
+    is_dense = isinstance(z, Tensor) and not z.is_nested
+    return tuple(features_last(z, feature_dim).shape[:-1]) if is_dense else ()
+
+
+def has_padding_mask(output: LayerOutput) -> bool:
+    return any(tokens.mask is not None for tokens in _call_tokens(output))
+
+
+def feature_dim_warning(output: LayerOutput, feature_dim: int) -> str | None:
+    """A warning if the layer's channels seem to be elsewhere than at `feature_dim`."""
+    layer = output.modules[-1] if output.modules else None
+    message = feature_map_message(output_tensor(output), feature_dim, layer)
+    return message and f"layer {output.layer!r}: {message}"
+
+
+def batch_first_warning(output: LayerOutput, feature_dim: int) -> str | None:
+    """A warning if the layer, which is read as batch first, may have its tokens first."""
+    return doubtful_order_message(output, dense_shape(output, feature_dim), _call_tokens(output))
 
 
 def locate_rows(
-    output: LayerOutput, feature_dim: int, mask: Tensor | None = None, *, finds_mask: bool = True
+    output: LayerOutput,
+    feature_dim: int,
+    mask: Tensor | None = None,
+    *,
+    finds_mask: bool = True,
+    batch_first: bool | None = None,
 ) -> tuple[Tensor, Layout]:
     """Flatten a layer's output to rows, and say which are tokens and where those stand.
 
     Args:
         output: The layer's call.
         feature_dim: The dimension of the features.
-        mask: The user's own mask.
-        finds_mask: Without `mask`, use the `attention_mask` of a call around the layer.
+        mask: The user's own mask. It is (batch, tokens) even if the output has its tokens first.
+        finds_mask: Without `mask`, use the padding mask of a call that encloses the layer.
+        batch_first: The user's setting, for a layer outside torch's sequence modules.
 
     Returns:
         All rows, which may share memory with the output, and the layout of those that count.
     """
     z, lengths = _padded(output, feature_dim)
-    if lengths is None and z.ndim == 3 and _is_time_first(output.modules):
-        mask = mask.T if isinstance(mask, Tensor) and mask.shape == z.shape[:2] else mask
-        z = z.transpose(0, 1)
-    shape, around = tuple(z.shape[:-1]), _tokens(output)
+    call_tokens = _call_tokens(output)
     if mask is not None:
         masks, what = [mask], "the result of mask="
     else:
-        masks = [tokens.mask for tokens in around if finds_mask and tokens.mask is not None]
-        what = "the attention_mask"
+        masks = [tokens.mask for tokens in call_tokens if finds_mask and tokens.mask is not None]
+        what = "the call's padding mask"
     if lengths is not None:  # the output has lost the padding beyond its longest sequence
-        around = [Tokens(*(_cut(part, shape[1]) for part in tokens)) for tokens in around]
-        own = torch.arange(shape[1], device="cpu") < lengths[:, None]
-        masks = [own & as_mask(masks[0], what)[:, : shape[1]].cpu()] if masks else [own]
+        longest = z.shape[1]
+        call_tokens = [Tokens(*(_cut(part, longest) for part in one)) for one in call_tokens]
+        is_token = torch.arange(longest, device="cpu") < lengths[:, None]
+        if masks:
+            check_ragged_mask(masks[0], len(z), longest, f"{what} for layer {output.layer!r}")
+            if masks[0].ndim > 2:
+                raise ValueError(f"{what} must be (batch, tokens), not {tuple(masks[0].shape)}")
+            is_token = is_token & as_mask(masks[0], what)[:, :longest].cpu()
+        masks = [is_token]
+    elif is_time_first(output, batch_first):
+        z = _batch_before_time(z, [*masks, *(tokens.ids for tokens in call_tokens)])
+    shape, all_ids = tuple(z.shape[:-1]), [tokens.ids for tokens in call_tokens]
     if masks:
-        is_kept, row = _fit_a_mask(masks, shape, what, output.layer, is_given=mask is not None)
+        is_kept, row = _rows_under_mask(masks, shape, what, output.layer, mask is not None)
     else:
-        is_kept, row = _without_a_mask(shape, [tokens.ids for tokens in around])
-    ids = _first_of_shape([tokens.ids for tokens in around], is_kept.shape)
-    position_ids = _first_of_shape([tokens.position_ids for tokens in around], is_kept.shape)
+        is_kept, row = _all_rows(shape, all_ids)
+    ids = _first_of_shape(all_ids, is_kept.shape)
+    position_ids = _first_of_shape([tokens.position_ids for tokens in call_tokens], is_kept.shape)
     return z.flatten(0, -2), _layout(is_kept, row, ids, position_ids)
 
 
-def _tokens(output: LayerOutput) -> list[Tokens]:
+def _call_tokens(output: LayerOutput) -> list[Tokens]:
+    """The mask, ids and positions that each call enclosing the layer got, outermost first."""
     return list(tokens_around(output.layer, output.calls, output.inputs))
 
 
@@ -101,7 +145,7 @@ def _cut(part: Tensor | None, length: int) -> Tensor | None:
 
 def _padded(output: LayerOutput, feature_dim: int) -> tuple[Tensor, Tensor | None]:
     """Return the output with its features last and, if it is ragged, its lengths."""
-    z = first_tensor(output.value)
+    z = output_tensor(output)
     if isinstance(z, PackedSequence):
         padded, lengths = pad_packed_sequence(z, batch_first=True)
         return padded.detach(), lengths
@@ -112,48 +156,63 @@ def _padded(output: LayerOutput, feature_dim: int) -> tuple[Tensor, Tensor | Non
     return features_last(z, feature_dim).detach(), None
 
 
-def _is_time_first(modules: list[nn.Module]) -> bool:
-    """Whether the layer is, or is inside, one of torch's modules with `batch_first=False`."""
-    for module in reversed(modules):
-        if isinstance(module, nn.TransformerEncoder | nn.TransformerDecoder):
-            module = module.layers[0]
-        if isinstance(module, nn.TransformerEncoderLayer | nn.TransformerDecoderLayer):
-            module = module.self_attn
-        if isinstance(module, nn.RNNBase | nn.MultiheadAttention | nn.Transformer):
-            return not module.batch_first
-    return False
+def _batch_before_time(z: Tensor, per_token: list[Tensor | None]) -> Tensor:
+    """Reorder a time-first output. If it is flattened, a (batch, tokens) tensor gives the sizes."""
+    for tensor in per_token:
+        if isinstance(tensor, Tensor) and z.ndim == tensor.ndim == 2 and tensor.numel() == len(z):
+            z = z.unflatten(0, tensor.shape[::-1])
+    return z.transpose(0, 1) if z.ndim > 2 else z
 
 
-def _fit_a_mask(
-    masks: list[Tensor], shape: tuple[int, ...], what: str, layer: str, is_given: bool
+def _rows_under_mask(
+    masks: list[Tensor], shape: tuple[int, ...], what: str, layer: str, is_from_user: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first mask that fits as (sequences, positions), and the row of each token."""
-    advice = "" if is_given else ", or None to keep every row"
+    """Match the output to the first of the masks that can describe it.
+
+    Args:
+        masks: The candidates, in order of preference.
+        shape: The output's shape without its features, with the batch first.
+        what: The name of the masks in an error message.
+        layer: The name of the layer.
+        is_from_user: Whether the masks came from `mask=`, and not from the model's call.
+
+    Returns:
+        The mask as (sequences, positions), and the index in the flattened output of each token
+        that it keeps.
+    """
+    advice = "" if is_from_user else ", or mask=lambda batch: None to keep every row"
     for mask in masks:
-        if not is_given and mask.ndim != 2 and mask.shape != shape:
+        if not is_from_user and mask.ndim != 2 and mask.shape != shape:
             raise ValueError(
                 f"{what} has shape {tuple(mask.shape)}, and only one of (batch, tokens) says where "
                 f"the padding is. Pass a mask= function that gives such a mask{advice}."
             )
         is_kept = as_mask(mask, what).cpu().numpy()
         count = int(is_kept.sum())
-        if is_kept.shape == shape or (is_kept.ndim == 2 and shape == (is_kept.size,)):
+        has_every_token = is_kept.shape == shape or (is_kept.ndim == 2 and shape == (is_kept.size,))
+        if has_every_token:
             return _by_sequence(is_kept), np.flatnonzero(is_kept)
         if is_kept.ndim == 2 and shape in ((count,), (1, count)):  # the model removed the padding
             return is_kept, np.arange(count)
         if is_kept.ndim == 2 and shape in ((len(is_kept),), (len(is_kept), 1)):  # pooled
             has_tokens = is_kept.sum(axis=1, keepdims=True) > 0
             return has_tokens, np.flatnonzero(has_tokens)
+    misfit = f"{what} has shape {tuple(masks[0].shape)}, which does not fit layer {layer!r}"
+    if len(shape) == 2 and masks[0].shape == shape[::-1]:
+        raise ValueError(
+            f"{misfit}, read as {shape[0]} sequences of {shape[1]} tokens. A mask is always "
+            f"(batch, tokens). {TIME_FIRST_ADVICE}"
+        )
     raise ValueError(
-        f"{what} has shape {tuple(masks[0].shape)}, which does not fit layer {layer!r}: without "
-        f"its features, the output has shape {shape}. Check feature_dim, or pass a mask= function "
-        f"that gives that shape{advice}."
+        f"{misfit}: without its features, the output has shape {shape}. Check feature_dim, or pass "
+        f"a mask= function that gives that shape{advice}."
     )
 
 
-def _without_a_mask(
+def _all_rows(
     shape: tuple[int, ...], all_ids: list[Tensor | None]
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Like `_rows_under_mask`, for an output of which every row counts."""
     for ids in all_ids:
         if ids is not None and ids.ndim == 2 and shape == (ids.numel(),):  # flattened tokens
             shape = tuple(ids.shape)
@@ -179,7 +238,8 @@ def _layout(
     starts_item = np.diff(item, prepend=-1) > 0
     restarts = np.zeros(len(item), dtype=bool)
     if position_ids is not None:  # packed sequences share an item, and each counts from its start
-        starts_so_far = (position_ids == 0).cumsum(axis=1)  # the mask may hide a start
+        # A sequence's first token may be masked out, so the zeros are counted before masking.
+        starts_so_far = (position_ids == 0).cumsum(axis=1)
         restarts[1:] = (np.diff(position_ids[is_kept]) <= 0) | (np.diff(starts_so_far[is_kept]) > 0)
         restarts &= ~starts_item
     index = np.arange(len(item))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 IGNORED_LABEL = -100
 MODEL_INPUTS = ("input_ids", "inputs_embeds", "decoder_input_ids")
+MASK_ARGUMENTS = ("attention_mask", "src_key_padding_mask", "tgt_key_padding_mask")
 NOT_A_MASK = (
     "must hold only 0 and 1, or False and True, with 0 at padding. Convert an additive mask by "
     "mask == 0, and labels by labels != -100."
@@ -88,7 +89,17 @@ class Call:
         caches = [value for value in self.arguments.values() if hasattr(value, "get_seq_length")]
         return any(cache.get_seq_length() > 0 for cache in caches)
 
-    def tokens(self, side: str) -> Tokens:
+    def _key_padding_mask(self, is_innermost: bool) -> Tensor | None:
+        """The mask of torch's transformers, inverted: theirs is True or -inf at padding."""
+        has_source = any(name.startswith("src") for name in self.arguments)
+        has_target = any(name.startswith(("tgt", "trg", "decoder")) for name in self.arguments)
+        is_decoder_output = is_innermost and isinstance(self.module, nn.Transformer)
+        if has_source and has_target and not is_decoder_output:
+            return None  # the call of the encoder or the decoder tells which mask applies
+        padding = self.tensor("tgt_key_padding_mask" if has_target else "src_key_padding_mask")
+        return None if padding is None else padding == 0
+
+    def tokens(self, side: str, is_innermost: bool) -> Tokens:
         """`side` is "encoder" or "decoder", and matters only for a model that has both."""
         prefix = "decoder_" if self.is_encoder_decoder and side == "decoder" else ""
         mask, ids, position_ids = (
@@ -98,6 +109,8 @@ class Call:
             mask = labels != IGNORED_LABEL if labels.ndim == 2 else None
         if mask is not None and ids is not None and mask.ndim == ids.ndim == 2:
             mask = mask[:, -ids.shape[1] :] if self.is_cached else mask
+        if mask is None:
+            mask = self._key_padding_mask(is_innermost)
         return Tokens(mask, ids, position_ids)
 
 
@@ -107,9 +120,9 @@ def batch_of(calls: Sequence[Call]) -> Any:
 
 
 def may_take_mask(module: nn.Module) -> bool:
-    """Whether a call of the module could have an `attention_mask`."""
+    """Whether a call of the module could have a padding mask."""
     return any(
-        name == "attention_mask" or parameter.kind == parameter.VAR_KEYWORD
+        name in MASK_ARGUMENTS or parameter.kind == parameter.VAR_KEYWORD
         for name, parameter in signature_of(module).parameters.items()
     )
 
@@ -133,7 +146,7 @@ def tokens_around(layer: str, calls: Sequence[Call], inputs: tuple) -> Iterator[
         calls = calls[[call.is_encoder_decoder for call in calls].index(True) :]
     is_first_mask = True
     for call in calls:
-        tokens = call.tokens(side)
+        tokens = call.tokens(side, is_innermost=call is calls[-1])
         # A model derives masks of more dimensions for its blocks. Only the caller's own counts.
         is_derived = tokens.mask is not None and tokens.mask.ndim != 2 and not is_first_mask
         is_first_mask = is_first_mask and not call.takes_mask

@@ -26,7 +26,7 @@ from .._engine.options import FitKeywords, Options
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._results.overlap import jaccard
-from ._collector import Collector
+from ._collector import Collector, Selection
 from ._hooks import LayerHooks, LayerOutput, layer_names, reset_compiled_code
 from ._running import RunningCovariance
 
@@ -47,6 +47,10 @@ class GraphMonitor:
     A subclass says when to collect and to report, and hands the reports to its trainer.
     """
 
+    # These defaults also serve the pickles of earlier releases, which lack the attributes.
+    _batch_first: bool | None = None
+    _skip_first = 0
+
     def __init__(
         self,
         layer: str | Sequence[str] | None = None,
@@ -58,6 +62,8 @@ class GraphMonitor:
         every_n_steps: int | None = None,
         feature_dim: int = -1,
         mask: Callable[[Any], Tensor | None] | None = None,
+        batch_first: bool | None = None,
+        skip_first: int = 0,
         picture: bool = True,
         save_dir: PathLike | None = None,
         **options: Unpack[FitKeywords],
@@ -78,6 +84,9 @@ class GraphMonitor:
             None if every is None else scalars.integer(f"every_n_{unit}", every, 1)
             for unit, every in (("epochs", every_n_epochs), ("steps", every_n_steps))
         )
+        if batch_first is not None:
+            self._batch_first = scalars.flag("batch_first", batch_first)
+        self._skip_first = scalars.integer("skip_first", skip_first, 0)
         self.graphs: dict[str, Graph] = {}
         self._features, self._mask, self._picture = features, mask, picture
         self._save_dir = None if save_dir is None else Path(save_dir)
@@ -111,7 +120,8 @@ class GraphMonitor:
 
     def _settings(self) -> dict[str, object]:
         schedule = {"every_n_epochs": self.every_n_epochs, "every_n_steps": self.every_n_steps}
-        settings = {"lam": self.lam, **schedule, **self._options, "progress": None}
+        rows = {"batch_first": self._batch_first, "skip_first": self._skip_first or None}
+        settings = {"lam": self.lam, **schedule, **rows, **self._options, "progress": None}
         return {name: _shortened(value) for name, value in settings.items() if value is not None}
 
     def _attach(self, hooks: LayerHooks) -> None:
@@ -125,7 +135,8 @@ class GraphMonitor:
             self._handles.pop().remove()
 
     def _add(self, output: LayerOutput, mask: Tensor | None) -> None:
-        self._collectors[output.layer].add(output, mask, finds_mask=self._mask is None)
+        selection = Selection(mask, self._mask is None, self._batch_first, self._skip_first)
+        self._collectors[output.layer].add(output, selection)
 
     def _forget_rows(self) -> None:
         for collector in self._collectors.values():

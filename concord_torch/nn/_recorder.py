@@ -17,13 +17,12 @@ from .._data.validation import scalars
 from .._data.validation.arrays import working_dtype
 from .._results.data_table import DataTable
 from ._hooks import LayerHooks, LayerOutput, layer_names, modules_down_to, reset_compiled_code
-from ._layout import UNKNOWN_TOKEN, Layout, first_tensor, locate_rows
+from ._layout import UNKNOWN_TOKEN, Layout, batch_first_warning, feature_dim_warning, locate_rows
 from ._masks import batch_of
 from ._sample import Rows, SequenceSample
 
 DEFAULT_ROWS = 100_000
 DEFAULT_VALUES = 2**28  # 1 GiB in float32
-CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 HOW_TO_RECORD_GENERATED = "Generate first, then record one forward pass over the finished texts."
 
 
@@ -43,9 +42,13 @@ class Recorder:
             than 1 GiB in float32.
         mask: A function from the batch to a mask that is False or 0 at the rows to leave out, or
             to None. The batch is the model's only positional argument, or else a dict of its
-            arguments by name. By default, the call's `attention_mask` is used.
+            arguments by name. A mask of tokens is always (batch, tokens). By default, the call's
+            `attention_mask`, `src_key_padding_mask` or `tgt_key_padding_mask` is used.
         feature_dim: The dimension of the features: 1 for (batch, channels, height, width).
-        skip_first: How many rows to leave out at the start of each sequence, after any padding.
+        batch_first: False if the output is (tokens, batch, features). torch's recurrent and
+            transformer modules, and the layers inside them, follow their own setting.
+        skip_first: How many rows to leave out at the start of each sequence, counted among those
+            that the mask keeps.
         seed: Chooses the sample. The global random state is not used.
 
     Attributes:
@@ -73,6 +76,7 @@ class Recorder:
         max_rows: int | None = None,
         mask: Callable[[Any], Tensor | None] | None = None,
         feature_dim: int = -1,
+        batch_first: bool | None = None,
         skip_first: int = 0,
         seed: int = 0,
     ) -> None:
@@ -89,6 +93,9 @@ class Recorder:
             modules_down_to(model, layer)
         self._model, self._mask, self._feature_dim = model, mask, feature_dim
         self._max_rows = None if max_rows is None else scalars.integer("max_rows", max_rows, 1)
+        self._batch_first = (
+            None if batch_first is None else scalars.flag("batch_first", batch_first)
+        )
         self._skip_first = scalars.integer("skip_first", skip_first, 0)
         self._sample = SequenceSample(scalars.integer("seed", seed, 0))
         self._widths: dict[str, int] = {}
@@ -166,9 +173,15 @@ class Recorder:
     def _record(self, output: LayerOutput) -> None:
         self._check_call(output)
         mask = None if self._mask is None else self._mask(batch_of(output.calls))
-        rows, layout = locate_rows(output, self._feature_dim, mask, finds_mask=self._mask is None)
+        rows, layout = locate_rows(
+            output,
+            self._feature_dim,
+            mask,
+            finds_mask=self._mask is None,
+            batch_first=self._batch_first,
+        )
         if output.layer not in self._widths:
-            self._check_feature_dim(output)
+            self._check_dimensions(output)
         width = self._widths.setdefault(output.layer, rows.shape[1])
         if rows.shape[1] != width:
             raise ValueError(
@@ -209,17 +222,12 @@ class Recorder:
                 f"repeat is recorded as a new sequence. {HOW_TO_RECORD_GENERATED}"
             )
 
-    def _check_feature_dim(self, output: LayerOutput) -> None:
-        z = first_tensor(output.value)
-        if self._feature_dim != -1 or not isinstance(z, Tensor) or z.is_nested or z.ndim < 3:
-            return
-        is_square_map = z.ndim == 4 and z.shape[1] != z.shape[2] == z.shape[3]
-        is_pooled = z.ndim > 3 and z.shape[2:].numel() == 1
-        if not is_pooled and (is_square_map or isinstance(output.modules[-1], CONVOLUTIONS)):
-            self._warn_once(
-                f"layer {output.layer!r} gives shape {tuple(z.shape)}, and its last dimension is "
-                "recorded as the features. For (batch, channels, ...), pass feature_dim=1."
-            )
+    def _check_dimensions(self, output: LayerOutput) -> None:
+        message = feature_dim_warning(output, self._feature_dim)
+        if message is None and self._batch_first is None:
+            message = batch_first_warning(output, self._feature_dim)
+        if message is not None:
+            self._warn_once(message)
 
     def _end_call(self, module: nn.Module, has_failed: bool) -> None:
         is_complete = len(self._pass) == len(self.layers)

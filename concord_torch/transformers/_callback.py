@@ -37,7 +37,11 @@ class GraphCallback(GraphMonitor, TrainerCallback):
         every_n_steps: Fit after every so many optimiser steps, in place of epochs.
         feature_dim: The dimension of the features. All other dimensions count as samples.
         mask: A function from the dict of the model's arguments to a mask that is False or 0 at
-            padding. By default, the `attention_mask` is used.
+            padding, of shape (batch, tokens). By default, the call's padding mask is used.
+        batch_first: False if the output is (tokens, batch, features). torch's recurrent and
+            transformer modules, and the layers inside them, follow their own setting.
+        skip_first: How many rows to leave out at the start of each sequence, counted among those
+            that the mask keeps.
         picture: Also log an image of the matrix to TensorBoard, W&B and MLflow.
         save_dir: A folder to save each graph in.
         **options: Passed on to `fit`.

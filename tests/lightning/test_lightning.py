@@ -271,3 +271,32 @@ def test_model_parallel_checkpoints(tmp_path):
     script = Path(__file__).parents[1] / "support" / "model_parallel.py"
     done = subprocess.run([sys.executable, script, tmp_path], capture_output=True)
     assert done.returncode == 0, done.stderr.decode()[-3000:]
+
+
+class TimeFirst(Model):
+    def __init__(self):
+        super().__init__(0)
+        self.rnn = torch.nn.RNN(6, 8)
+
+    def training_step(self, batch, index):
+        return self.rnn(batch.transpose(0, 1))[0].sum()
+
+
+@pytest.mark.parametrize(
+    ("n", "is_transposed", "batch_first"),
+    [(3, False, False), (3, True, None), (19, True, None), (19, False, None)],
+)
+def test_the_mask_of_a_time_first_layer_and_skip_first(n, is_transposed, batch_first):
+    def mask(batch):
+        return (batch[..., 0] > -1).T if is_transposed else batch[..., 0] > -1
+
+    tokens, model = TRAIN[: 3 * n].view(n, 3, 6), TimeFirst()
+    callback = GraphLogger("rnn", 0.2, mask=mask, batch_first=batch_first, skip_first=1)
+    is_doubtful = n == 3 and batch_first is None
+    with pytest.warns(ct.ConcordWarning, match="square mask") if is_doubtful else nullcontext():
+        run([callback], model, train=tokens, max_epochs=1)
+    keep = tokens[..., 0] > -1
+    rows = model.rnn(tokens.transpose(0, 1))[0].transpose(0, 1)[keep & (keep.cumsum(1) > 1)]
+    graph, expected = callback.graphs["rnn"], ct.fit(rows.detach().double(), 0.2)
+    assert graph.n_samples == len(rows)
+    np.testing.assert_allclose(dense(graph.omega), dense(expected.omega), atol=2e-3)

@@ -142,7 +142,7 @@ def test_an_image_is_a_sequence():
 def test_a_recurrent_layer_with_time_first(is_packed):
     lstm, steps = nn.LSTM(4, 3), torch.randn(7, 7, 4)
     given = pack_padded_sequence(steps, LENGTHS[:7], enforce_sorted=False) if is_packed else steps
-    with Recorder(lstm, "", mask=None if is_packed else lambda _: MASK[:7].T) as recorder:
+    with Recorder(lstm, "", mask=None if is_packed else lambda _: MASK[:7]) as recorder:
         lstm(given)
     expected = lstm(steps)[0].transpose(0, 1)[MASK[:7] == 1]
     torch.testing.assert_close(recorder.table().values, expected)
