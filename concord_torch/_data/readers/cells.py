@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -36,6 +36,18 @@ class Cells:
 
     def column(self, index: int) -> list[str]:
         return self.texts.get(index) or [self.written(k, index) for k in range(len(self.values))]
+
+    def without_rows(self, aside: set[int]) -> Cells:
+        rows = [k for k in range(len(self.values)) if k not in aside]
+        texts = {index: [column[k] for k in rows] for index, column in self.texts.items()}
+        return replace(
+            self,
+            values=self.values[rows],
+            texts={index: column for index, column in texts.items() if any(column)},
+            row_numbers=[self.row_numbers[k] for k in rows],
+            written=lambda row, index: self.written(rows[row], index),
+            rows_aside=sorted([*self.rows_aside, *(self.row_numbers[k] for k in aside)]),
+        )
 
 
 def of_values(

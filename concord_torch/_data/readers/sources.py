@@ -15,6 +15,7 @@ from .arrange import arrange
 from .cells import Cells
 from .content import check_fits, read_bytes
 from .options import ReadOptions
+from .summaries import without_summaries
 
 # By the bytes that they start with. Anything else is text.
 FORMATS = {
@@ -79,8 +80,9 @@ def read_any(path: Path, options: ReadOptions) -> DataTable:
         records = stacked.chosen_table(text.read_records(lines, options), options.sheet)
     else:
         return arrange(_typed(kind, content, options), options)
-    read = delimited.read_plainly if options.is_sample_sheet else delimited.read
-    return arrange(read(records, options), options)
+    if options.is_sample_sheet:
+        return arrange(delimited.read_plainly(records, options), options)
+    return arrange(without_summaries(delimited.read(records, options), options), options)
 
 
 @contextlib.contextmanager
