@@ -98,16 +98,31 @@ class Records:
         numeric = [cell for cell, kind in zip(cells, kinds) if kind == NUMBER]
         return len(numeric) > 1 and all(map(NUMERIC_NAME.fullmatch, numeric))
 
+    def _are_whole_rows(self, lines: list[str], width: int) -> bool:
+        """Whether the first line and a later one are each a full row, with numbers in like cells."""
+        rows = (_split(line.replace('"', "'"), self.delimiter) for line in lines)
+        first = next(rows)
+        numeric = [k for k, cell in enumerate(first[:width]) if looks_numeric(cell)]
+        return len(first) >= width and any(
+            len(row) >= width and 2 * sum(looks_numeric(row[k]) for k in numeric) > len(numeric)
+            for row in rows
+        )
+
     def _join(self, lines: list[str], k: int) -> None:
         following = (lines[later] + "\n" for later in range(k, len(lines)))
         reader = csv.reader(following, delimiter=self.delimiter, skipinitialspace=True)
         try:
-            next(reader)
+            width = len(next(reader))
         except csv.Error as error:
             raise _unsplittable(k + 1, error) from error
         end = k + reader.line_num
         if end == len(lines) > k + 1 and not sum(line.count('"') for line in lines[k + 1 :]):
             raise _unsplittable(k + 1, "it runs to the end of the file")
+        if self._are_whole_rows(lines[k:end], width):
+            raise ValueError(
+                f"a quote opens in row {k + 1} and closes in row {end}, so whole rows would be read "
+                'as one cell; remove those quotes, or write a cell of one quote as """"'
+            )
         lines[k:end] = [" ".join(lines[k:end]), *[""] * (end - k - 1)]
 
 
