@@ -41,7 +41,8 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         words = [level.casefold() for level in self.levels]
-        if len(words) == 1 or len(set(words)) < len(words) or "" in words:
+        is_too_short = len(set(words)) < len(words) < 4  # for two scales that share a word
+        if len(set(words)) == 1 or is_too_short or "" in words:
             raise ValueError(
                 f"{option('levels')} must be two or more different answers, not {self.levels}"
             )

@@ -11,40 +11,52 @@ import numpy as np
 from ..._base.runtime.diagnostics import Name, name_columns
 from ..._base.runtime.spelling import either, option
 from ..validation import missing_codes
-from . import numbers
+from . import numbers, scales
 from .cells import Cells
 from .options import NO_OTHER_CODES, ReadOptions, list_option, listed
 
 MIN_INTENSITY, MIN_LOG_INTENSITY = 100, 5
 SAMPLED_CELLS = 200_000
+MIN_ANSWERS = 20  # in fewer rows, a column skips answers by chance
 
 
 def with_levels(cells: Cells, options: ReadOptions, excluded: Collection[int]) -> Cells:
     """Number the ordered categoricals, and the text columns that hold the ``levels``."""
-    ranks = {level.casefold(): float(k) for k, level in enumerate(options.levels, 1)}
-    columns, is_used = {}, False
-    for index, texts in cells.texts.items() if ranks or cells.ordered else ():
+    levels = frozenset(level.casefold() for level in options.levels)
+    missing = options.missing_words - {NO_OTHER_CODES}
+    columns: dict[int, np.ndarray] = {}
+    answers: dict[int, frozenset[str]] = {}
+    for index, texts in cells.texts.items() if levels or cells.ordered else ():
         words = [cell.casefold() for cell in texts]
-        known = sum(word in ranks and not numbers.looks_numeric(word) for word in words)
+        known = sum(word in levels and not numbers.looks_numeric(word) for word in words)
         unknown = {
             word
-            for word in set(words) - ranks.keys() - options.missing_words
+            for word in set(words) - levels - options.missing_words
             if not numbers.is_missing(word)
         }
         is_mostly = known >= sum(word in unknown for word in words)
-        if known and (is_mostly or len(ranks.keys() & words) > 1):
-            values = dict.fromkeys(unknown, math.inf) | ranks
-            columns[index], is_used = np.array([values.get(w, math.nan) for w in words]), True
+        if known and (is_mostly or len(levels.intersection(words)) > 1):
+            answers[index] = levels.intersection(words)
+            columns[index] = np.array([math.inf if word in unknown else math.nan for word in words])
         elif index in cells.ordered:
-            is_missing = [word in options.missing_words for word in words]
+            is_missing = [word in missing for word in words]
             columns[index] = np.where(is_missing, np.nan, cells.ordered[index])
-    if ranks and not is_used:
+    if levels and not answers:
         raise ValueError(
             f"no column mostly holds the {option('levels')} {listed(options.levels)}; give every "
             "answer, spelled as in the file"
         )
     if not (columns := {k: column for k, column in columns.items() if k not in excluded}):
         return cells
+    if answers := {index: own for index, own in answers.items() if index in columns}:
+        ranks = scales.ranks(set(answers.values()), options)
+        for index, own in answers.items():
+            pairs = zip(cells.texts[index], columns[index].tolist())
+            columns[index] = np.array([ranks[own].get(c.casefold(), other) for c, other in pairs])
+        if len(cells.values) >= MIN_ANSWERS:
+            scales.note_mixed(
+                cells, {k: set(ranks[own].values()) for k, own in answers.items()}, options
+            )
     table = cells.values.copy()
     table[:, list(columns)] = np.column_stack(list(columns.values()))
     texts_left = {index: texts for index, texts in cells.texts.items() if index not in columns}
