@@ -34,6 +34,12 @@ class _Selection(NamedTuple):
     row_names: list[Name] | None
     annotations: Annotations
 
+    def of(self, table: np.ndarray) -> np.ndarray:
+        """The chosen part of an array that is shaped like the file's cells."""
+        table, indices = table if self.rows is None else table[self.rows], self.indices
+        is_run = bool(indices) and indices == list(range(indices[0], indices[-1] + 1))
+        return table[:, indices[0] : indices[-1] + 1] if is_run else table.take(indices, axis=1)
+
 
 def arrange(cells: Cells, options: ReadOptions) -> DataTable:
     if options.covariance:
@@ -46,22 +52,28 @@ def arrange(cells: Cells, options: ReadOptions) -> DataTable:
             "it is a symmetric matrix, such as one of correlations, and not a table of samples. "
             f"Pass {advice} (or {option('covariance', False)}, if its rows are samples)"
         )
-    cells = _recoded(cells, options)
+    original, cells = cells.values, _recoded(cells, options)
     chosen = (_by_row if options.variables_in_rows else _by_column)(cells, options)
-    values = cells.values if chosen.rows is None else cells.values[chosen.rows]
-    indices = chosen.indices
-    is_run = bool(indices) and indices == list(range(indices[0], indices[-1] + 1))
-    values = values[:, indices[0] : indices[-1] + 1] if is_run else values.take(indices, axis=1)
+    values, indices = chosen.of(cells.values), chosen.indices
     values = recoding.without_codes(values, options)  # a protected column may be data after all
     _check(values, cells, chosen.rows or range(len(values)), indices, options)
-    values = values.T if options.variables_in_rows else values
+    axes = (1, 0) if options.variables_in_rows else (0, 1)
+    values = values.transpose(axes)
     if values.size and not options.is_sample_sheet:
         recoding.check_codes(values, chosen.names, chosen.row_names, options)
         recoding.note_zeros(values, chosen.names, options)
+        recoding.note_non_answers(cells, indices, options)
+        if options.missing_numbers:
+            original = chosen.of(original).transpose(axes)
+            recoding.note_ordinary_codes(values, original, chosen.names, options)
+        if cells.is_percent is not None:
+            is_percent = chosen.of(cells.is_percent).transpose(axes)
+            recoding.note_mixed_percents(values, is_percent, chosen.names, options)
     return DataTable(torch.from_numpy(values), chosen.names, chosen.row_names, chosen.annotations)
 
 
 def _recoded(cells: Cells, options: ReadOptions) -> Cells:
+    cells = recoding.without_labelled(cells, options)
     if options.missing_numbers:
         protected = roles.labelling_columns(cells, options)
         cells = replace(cells, values=recoding.without_codes(cells.values, options, protected))

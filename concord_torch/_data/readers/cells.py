@@ -21,6 +21,8 @@ class Cells:
     rows_aside: Sequence[int] = ()  # the numbers of the rows that are neither data nor names
     described: int = 0  # how many leading columns the format itself declares not to be data
     ordered: dict[int, np.ndarray] = field(default_factory=dict)  # categoricals, as numbers
+    value_labels: dict[int, dict[float, str]] = field(default_factory=dict)  # by column
+    is_percent: np.ndarray | None = None  # by cell, if any is written with a percent sign
     decimal: str = "."
     is_all_data: bool = False  # a plain matrix has no labels to look for
 
@@ -43,6 +45,7 @@ class Cells:
         return replace(
             self,
             values=self.values[rows],
+            is_percent=None if self.is_percent is None else self.is_percent[rows],
             texts={index: column for index, column in texts.items() if any(column)},
             row_numbers=[self.row_numbers[k] for k in rows],
             written=lambda row, index: self.written(rows[row], index),

@@ -127,6 +127,7 @@ def _cells(records: Records, found: Structure, options: ReadOptions) -> Cells:
         found.above,
         found.rows_aside,
         found.described,
+        is_percent=reader.is_percent,
         decimal=decimal,
     )
 
@@ -181,6 +182,7 @@ class _Reader:
         )
         self.typed: dict[int, list[str | float]] = {index: [] for index in self.texts}
         self.short_rows: list[int] = []
+        self.is_percent: np.ndarray | None = None
         self._missing, self._has_missing = missing, False
 
     def parsed(self, cells: Iterable[str | float]) -> list[float]:
@@ -196,8 +198,13 @@ class _Reader:
             self._has_missing = True
             if self._read_at_once(self._extended(rows, lines), out):
                 return
-        for k, row in zip(rows, out):
+        for position, (k, row) in enumerate(zip(rows, out), top):
             self._read_one(k, row)
+            if "%" in self.records.lines[k]:
+                if self.is_percent is None:
+                    self.is_percent = np.zeros(self.values.shape, dtype=bool)
+                cells = self.records.cells(k)[: len(row)]
+                self.is_percent[position, : len(cells)] = ["%" in cell for cell in cells]
 
     def _extended(self, rows: list[int], lines: list[str]) -> list[str]:
         """The lines, with empty cells added to those that end early."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -18,6 +19,12 @@ from .options import NO_OTHER_CODES, ReadOptions, list_option, listed
 MIN_INTENSITY, MIN_LOG_INTENSITY = 100, 5
 SAMPLED_CELLS = 200_000
 MIN_ANSWERS = 20  # in fewer rows, a column skips answers by chance
+NON_ANSWER = re.compile(
+    r"\b(do(n.?t| not) know|refus(ed|al)|declined to|prefer not|rather not|no (answer|response|opinion)"
+    r"|not (applicable|answered|asked|ascertained|stated|sure)|does(n.?t| not) apply|inapplicable"
+    r"|can(.?t|not) (say|choose))\b|^\W*(dk|na|n/a|dk/na|iap|missing|unknown|unsure|skipped)\W*$",
+    re.IGNORECASE,
+)
 
 
 def with_levels(cells: Cells, options: ReadOptions, excluded: Collection[int]) -> Cells:
@@ -60,7 +67,69 @@ def with_levels(cells: Cells, options: ReadOptions, excluded: Collection[int]) -
     table = cells.values.copy()
     table[:, list(columns)] = np.column_stack(list(columns.values()))
     texts_left = {index: texts for index, texts in cells.texts.items() if index not in columns}
-    return replace(cells, values=table, texts=texts_left)
+    labels = {index: own for index, own in cells.value_labels.items() if index not in answers}
+    return replace(cells, values=table, texts=texts_left, value_labels=labels)
+
+
+def without_labelled(cells: Cells, options: ReadOptions) -> Cells:
+    """The cells with NaN for each value whose label is in ``na_values``."""
+    missing = options.missing_words - {NO_OTHER_CODES}
+    if not (missing and cells.value_labels):
+        return cells
+    values = cells.values.copy()
+    for index, labels in cells.value_labels.items():
+        codes = [value for value, label in labels.items() if label.strip().casefold() in missing]
+        values[np.isin(values[:, index], codes), index] = np.nan
+    return replace(cells, values=values)
+
+
+def note_non_answers(cells: Cells, indices: Sequence[int], options: ReadOptions) -> None:
+    """Note the values that are labelled like "Refused" and are read as points of a scale."""
+    found = [
+        (index, label)
+        for index in indices
+        for value, label in cells.value_labels.get(index, {}).items()
+        if NON_ANSWER.search(label) and (cells.values[:, index] == value).any()
+    ]
+    if found and NO_OTHER_CODES not in options.missing_words:
+        labels = list(dict.fromkeys(label for _, label in found))
+        titles = list(dict.fromkeys(cells.title(index) for index, _ in found))
+        options.note(
+            f"answers labelled {listed(list(map(repr, labels)))} are read as points of the scale "
+            f"in {listed(titles)}. If they are missing values, pass "
+            f"{_as_missing([*options.na_values, *labels])}"
+        )
+
+
+def note_ordinary_codes(
+    values: np.ndarray, original: np.ndarray, names: Sequence[Name], options: ReadOptions
+) -> None:
+    """Note the variables where a number in ``na_values`` lay among the other values."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    for code in options.missing_numbers:
+        inside = np.flatnonzero((low < code) & (code < high))
+        own = original[:, inside]
+        is_erased = np.isclose(own, code, rtol=1e-7, atol=0) & np.isnan(values[:, inside])
+        if is_erased.any():
+            options.note(
+                f"{code:.15g} is in {option('na_values')}, so it is also taken as missing in "
+                f"{name_columns(inside[is_erased.any(axis=0)].tolist(), names)}, where it lies among "
+                "the other values. If it is real there, empty the cells that are codes instead"
+            )
+
+
+def note_mixed_percents(
+    values: np.ndarray, is_percent: np.ndarray, names: Sequence[Name], options: ReadOptions
+) -> None:
+    """Note the variables that have both percents and plain numbers, which may be fractions."""
+    is_sized = np.abs(values) > 0
+    is_mixed = (is_sized & is_percent).any(axis=0) & (is_sized & ~is_percent).any(axis=0)
+    if is_mixed.any():
+        options.note(
+            f"only some values of {name_columns(np.flatnonzero(is_mixed).tolist(), names)} have a "
+            "percent sign. 12% is read as 12, but 0.12, or a workbook's number shown as 12%, is read "
+            "as 0.12. If they mean the same, write them all one way"
+        )
 
 
 def without_codes(

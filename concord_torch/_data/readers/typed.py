@@ -49,15 +49,19 @@ def from_feather(content: bytes) -> Cells:
 
 
 def from_spss(content: bytes, options: ReadOptions) -> Cells:
-    return _of_frame(spss.read_frame(content, options.encoding))
+    return _of_frame(*spss.read_frame(content, options.encoding))
 
 
 def from_stata(content: bytes) -> Cells:
     """Labelled answers are read as their numbers, and the missing values .a to .z as NaN."""
     pandas = import_optional("pandas", "pandas")
-    with library_errors("Stata"):
-        frame = pandas.read_stata(io.BytesIO(content), convert_categoricals=False)
-    return _of_frame(frame)
+    with library_errors("Stata"), pandas.read_stata(io.BytesIO(content), iterator=True) as reader:
+        frame = reader.read(convert_categoricals=False)
+        label_sets = reader.value_labels()
+        # pandas has no public record of which set a column uses. Most are named after the column.
+        set_names = getattr(reader, "_lbllist", frame.columns)
+    labels = {column: label_sets.get(name, {}) for column, name in zip(frame.columns, set_names)}
+    return _of_frame(frame, labels)
 
 
 def from_numpy(content: bytes) -> Cells:
@@ -97,7 +101,7 @@ def _of_matrix(matrix: Any) -> Cells:
     return replace(of_values(None, table.values.to(table.dtype).numpy()), is_all_data=True)
 
 
-def _of_frame(frame: Any) -> Cells:
+def _of_frame(frame: Any, value_labels: dict[str, Any] | None = None) -> Cells:
     """The cells of a pandas frame. Its index is the first column, unless it counts the rows."""
     index, name = frame.index, str(frame.index.name or "")
     is_counted = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(frame)))
@@ -117,12 +121,18 @@ def _of_frame(frame: Any) -> Cells:
         values = np.full((len(frame), len(header)), np.nan, dtype)
         values[:, is_numeric] = numeric
     texts, ordered = dict(enumerate(labels)), {}
+    labelled = {
+        k: {float(value): str(label) for value, label in own.items()}
+        for k, column_name in enumerate(header)
+        if is_numeric[k] and (own := (value_labels or {}).get(column_name))
+    }
     for k in np.flatnonzero(~is_numeric)[len(labels) :].tolist():
         column = frame.iloc[:, k - len(labels)]
         texts[k] = ["" if absent else str(cell) for cell, absent in zip(column, column.isna())]
         if is_ordered(column.dtype):
             ordered[k] = level_numbers(column)
-    return replace(of_values(header, values, texts), ordered=ordered)
+            labelled[k] = {n: text for n, text in zip(ordered[k].tolist(), texts[k]) if text}
+    return replace(of_values(header, values, texts), ordered=ordered, value_labels=labelled)
 
 
 def _holds_decimals(column: Any) -> bool:
