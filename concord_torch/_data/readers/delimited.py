@@ -113,7 +113,10 @@ def _cells(records: Records, found: Structure, options: ReadOptions) -> Cells:
             f"{len(is_numeric):,} columns; their last cells are taken as missing values"
         )
     texts = {index: list(map(str.strip, cells)) for index, cells in reader.texts.items()}
-    for index in [k for k, cells in texts.items() if not _is_text(cells, levels, options)]:
+    measured = [k for k, cells in texts.items() if not _is_text(cells, levels, options)]
+    if 0 in texts and 0 not in measured and _is_censored(texts[0], options):
+        measured.append(0)  # it would otherwise name the rows
+    for index in measured:
         column: Sequence[str | float] = texts.pop(index)
         if records.is_typed:
             column = reader.typed[index]
@@ -143,6 +146,15 @@ def _is_text(cells: list[str], levels: set[str], options: ReadOptions) -> bool:
     if not (kinds != MISSING).any():
         kinds = numbers.kinds_of(set(filled))
     return bool(2 * (kinds == WORD).sum() > (kinds != MISSING).sum())
+
+
+def _is_censored(cells: list[str], options: ReadOptions) -> bool:
+    """Whether the cells are measurements, of which many are bounds such as "<0.5"."""
+    if options.labels is not None or options.levels or options.is_sample_sheet:
+        return False
+    sample = set(cells[:: max(1, len(cells) // SAMPLED_CELLS)])
+    are_bounds = all(map(numbers.is_censored, filter(numbers.is_text, sample)))
+    return are_bounds and sum(map(numbers.looks_numeric, sample)) > 1
 
 
 def _votes(records: Records, found: Structure) -> Iterator[tuple[str, str]]:

@@ -23,7 +23,8 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     plain = rf"[-+−]?{size}(?:[eE][-+−]?[0-9]+)?"
     signed = rf"(?:[-+−]{money}|{money}[-+−]?){size}{unit}"
     accounting = rf"{money}\({money}{size}{unit}\){unit}"  # (1.47) is negative
-    return re.compile(f"{plain}|{signed}|{accounting}")
+    trailing = rf"(?=[0-9]+[.,]){whole}(?:[{decimal}][0-9]+)?-"  # so is 1.47-, but "5-" is a label
+    return re.compile(f"{plain}|{signed}|{accounting}|{trailing}")
 
 
 PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -37,6 +38,11 @@ def is_missing(cell: str) -> bool:
 
 def looks_numeric(cell: str) -> bool:
     return bool(EITHER.fullmatch(cell))
+
+
+def is_censored(cell: str) -> bool:
+    """Whether it gives a bound in place of a value, as "<0.5" does."""
+    return cell.startswith(tuple("<>≤≥")) and looks_numeric(cell[1:].lstrip("= "))
 
 
 def is_text(cell: str) -> bool:
@@ -57,6 +63,7 @@ def parse(cell: str, decimal: str, missing: Collection[str] = ()) -> float:
     if not PATTERNS[decimal].fullmatch(cell):
         return math.nan if is_missing(cell) or cell.casefold() in missing else math.inf
     digits = NOT_DIGITS[decimal].sub("", cell.replace("−", "-").replace("(", "-"))
+    digits = f"-{digits[:-1]}" if digits.endswith("-") else digits
     return float(digits.replace(",", "."))
 
 

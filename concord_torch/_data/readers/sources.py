@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import io
+import re
+import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +17,7 @@ from . import delimited, hdf5, stacked, tenx, text, typed, workbook
 from .arrange import arrange
 from .cells import Cells
 from .content import check_fits, read_bytes
-from .options import ReadOptions
+from .options import ReadOptions, listed
 from .summaries import without_summaries
 
 # By the bytes that they start with. Anything else is text.
@@ -31,6 +34,9 @@ FORMATS = {
     b"<stata_dta>": "Stata",
 }
 BYTES_PER_LINE = 200
+MARKUP = re.compile(
+    rb"(\xef\xbb\xbf)?\s*<(!doctype html|html|table|meta|\?xml)[\s>]", re.IGNORECASE
+)
 
 
 def read_data(path: Path, options: ReadOptions) -> DataTable:
@@ -61,6 +67,7 @@ def read_any(path: Path, options: ReadOptions) -> DataTable:
     is_hdf5 = _is_hdf5(path)  # such a file may be far larger than the part that is read
     content = b"" if is_hdf5 else read_bytes(path)
     kind = "HDF5" if is_hdf5 else _format(content, path)
+    _check_wrapping(content, kind)
     if options.sheet is not None and kind not in ("workbook", "text"):
         raise ValueError(f"it is not a workbook, so it has no sheets; leave out {option('sheet')}")
     if kind == "HDF5":
@@ -110,6 +117,26 @@ def _format(content: bytes, path: Path) -> str:
         return "torch"
     is_old_stata = path.suffix.lower() == ".dta" and b"\0" in content[:10]
     return "Stata" if kind == "text" and is_old_stata else kind
+
+
+def _check_wrapping(content: bytes, kind: str) -> None:
+    """Raise for a web page or a zip archive, which may have the name or the start of a workbook."""
+    if kind == "text" and MARKUP.match(content):
+        raise ValueError(
+            "it is HTML or XML, whatever its name says; open it in a spreadsheet program, and save "
+            "it as CSV or .xlsx"
+        )
+    if kind != "workbook":
+        return
+    try:
+        names = zipfile.ZipFile(io.BytesIO(content)).namelist()
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
+        return  # the reader of workbooks reports the damage
+    if not any(name.lower().startswith(("xl/", "xl\\", "content.xml")) for name in names):
+        raise ValueError(
+            f"it is a zip archive of {listed([repr(name[:60]) for name in names], 3)}, and not a "
+            "workbook; unzip it first"
+        )
 
 
 def _typed(kind: str, content: bytes, options: ReadOptions) -> Cells:

@@ -14,6 +14,7 @@ from .options import index_by_name, listed
 from .text import Records
 
 MAX_TITLE_LINES = 3
+SAMPLED_ROWS = 30
 
 
 class _Table(NamedTuple):
@@ -51,11 +52,15 @@ def _tables(records: Records) -> list[_Table]:
     edges = [0, *(np.flatnonzero(np.diff(is_text)) + 1).tolist(), len(records)]
     tables: list[_Table] = []
     seen: set[str] = set()
+    sample = np.flatnonzero(~is_text)[:SAMPLED_ROWS].tolist() if len(edges) > 3 else []
+    answers = {cell for k in sample for cell in records.cells(k)}
     for start, data, stop in zip(edges, edges[1:], edges[2:]):
         if not is_text[start] or not _are_data(records, data, stop):
             continue
         start = _with_title(records, start, data)
         lines = [k for k in range(start, data) if k not in records.marked]
+        if tables and lines and all(_holds_answers(records, k, answers) for k in lines):
+            continue
         headers = [k for k in lines[-10:] if _is_header(records, k, data)]
         headers = headers[-1:] if records.delimiter == " " else headers  # a title has spaces too
         titles = [k for k in lines if k < min(headers, default=data)]
@@ -112,6 +117,12 @@ def _is_header(records: Records, k: int, data: int) -> bool:
     is_word = (above == WORD)[: len(below)]
     is_number = below[-len(is_word) :] == NUMBER
     return bool((is_word & is_number).sum() > max(1, is_number.sum() / 2) - (len(below) == 2))
+
+
+def _holds_answers(records: Records, k: int, answers: set[str]) -> bool:
+    """Whether it is a full row of words that also stand among numbers, as the ends of a scale do."""
+    cells = records.cells(k)
+    return len(cells) > 1 and all(cells) and answers.issuperset(cells)
 
 
 def _is_preamble(records: Records, tables: list[_Table]) -> bool:

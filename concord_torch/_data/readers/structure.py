@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.runtime.spelling import option
 from . import headers
-from .numbers import MISSING, NUMBER, WORD
+from .numbers import MISSING, NUMBER, WORD, is_censored, looks_numeric, parse
 from .options import ReadOptions
 from .text import Records
 
@@ -186,6 +186,9 @@ class _Layout:
         if heading:  # below the names, a row with any number is data, however short or spoilt
             names = next((k for k in heading if not self._is_short_data(k)), heading[0])
             end = next((k for k in above if k > names and self._is_short_data(k)), first_full)
+            censored = next((k for k in above if names < k < end and self._is_censored(k)), None)
+            if censored and headers.are_distinct(self.heading(names), self.is_numeric):
+                end = first_full = censored
             heading = [k for k in heading if k < end]
             later = (k for k in range(heading[-1] + 1, first_full) if self.counts(k)[0])
             return next(
@@ -217,6 +220,8 @@ class _Layout:
             is_header = headers.stands_out(first, below, self.is_numeric)
         else:
             number = self.records.numbers[start]
+            if options.header:
+                self._check_names_above(start)
             is_header = options.header or headers.is_header(
                 first, below, self.is_numeric, number, options
             )
@@ -242,6 +247,26 @@ class _Layout:
                 break
             end -= 1
         return end
+
+    def _is_censored(self, k: int) -> bool:
+        """Whether it is a sample with values such as "<0.5"."""
+        cells = itertools.compress(self.records.cells(k), self.is_numeric.tolist())
+        return 2 * sum(map(is_censored, cells)) >= max(self.counts(k)[1], 1)
+
+    def _check_names_above(self, start: int) -> None:
+        """Raise if the first row of numbers is a sample, below names that do not fit the columns."""
+        if not start or start - 1 in self.marked or len(self.records.cells(start - 1)) < 2:
+            return
+        cells = list(filter(looks_numeric, self.records.cells(start)))
+        steps = np.diff([parse(cell.replace(",", "."), ".") for cell in cells])
+        is_sorted = len(cells) > 3 and ((steps > 0).all() or (steps < 0).all())
+        if not is_sorted and not all(cell.isdecimal() for cell in cells):
+            raise ValueError(
+                f"row {self.records.numbers[start - 1]} has {len(self.records.cells(start - 1))} "
+                f"names, and the rows of data have {self.width} cells; put names with spaces in "
+                f"quotes, or if it is a title, pass "
+                f"{option('skip_rows', self.records.numbers[start - 1])}"
+            )
 
     def _is_short_data(self, k: int) -> bool:
         numbers, words = self.counts(k)

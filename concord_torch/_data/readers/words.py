@@ -50,7 +50,7 @@ def check_text(
     lost = sorted({*quantities, *(() if options.variables_in_rows else categories)})
     # A few categories beside a few measurements are annotations, so they must be a clear majority.
     if len(quantities) > len(data) or len(lost) > 1.5 * len(data):
-        example = next(iter(counts[(quantities or lost)[0]]))[:40]
+        example = max(counts[(quantities or lost)[0]], key=numbers.is_text)[:40]
         choice = f", or pass {option('columns')} with the {len(data)} others" if data else ""
         raise ValueError(
             f"most of its columns ({_titles(cells, lost)}) hold text, such as {example!r}, and "
