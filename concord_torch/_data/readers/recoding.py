@@ -20,8 +20,9 @@ MIN_INTENSITY, MIN_LOG_INTENSITY = 100, 5
 SAMPLED_CELLS = 200_000
 MIN_ANSWERS = 20  # in fewer rows, a column skips answers by chance
 NON_ANSWER = re.compile(
-    r"\b(do(n.?t| not) know|refus(ed|al)|declined to|prefer not|rather not|no (answer|response|opinion)"
-    r"|not (applicable|answered|asked|ascertained|stated|sure)|does(n.?t| not) apply|inapplicable"
+    r"\b(do(n.?t| not) know|refus(ed|al)|declined to|prefer not|rather not|inapplicable"
+    r"|not (applicable|answered|asked|ascertained|stated|sure)|does(n.?t| not) apply"
+    r"|no (answer|response|opinion)"
     r"|can(.?t|not) (say|choose))\b|^\W*(dk|na|n/a|dk/na|iap|missing|unknown|unsure|skipped)\W*$",
     re.IGNORECASE,
 )
@@ -113,8 +114,8 @@ def note_ordinary_codes(
         if is_erased.any():
             options.note(
                 f"{code:.15g} is in {option('na_values')}, so it is also taken as missing in "
-                f"{name_columns(inside[is_erased.any(axis=0)].tolist(), names)}, where it lies among "
-                "the other values. If it is real there, empty the cells that are codes instead"
+                f"{name_columns(inside[is_erased.any(axis=0)].tolist(), names)}, where it lies "
+                "among the other values. If it is real there, empty the coded cells instead"
             )
 
 
@@ -127,8 +128,8 @@ def note_mixed_percents(
     if is_mixed.any():
         options.note(
             f"only some values of {name_columns(np.flatnonzero(is_mixed).tolist(), names)} have a "
-            "percent sign. 12% is read as 12, but 0.12, or a workbook's number shown as 12%, is read "
-            "as 0.12. If they mean the same, write them all one way"
+            "percent sign. 12% is read as 12, but 0.12, or a workbook's number shown as 12%, is "
+            "read as 0.12. If they mean the same, write them all one way"
         )
 
 

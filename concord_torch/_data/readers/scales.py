@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Collection
 
 from ..._base.runtime.spelling import option
 from .cells import Cells
 from .options import ReadOptions
 
-MAX_SCALES = 5  # that share a word
+MAX_SPLITS = 200_000  # ways to cut the list into scales
 MAX_COMPARED = 100  # different sets of answers
 
 Answers = frozenset[str]
@@ -18,7 +19,9 @@ Answers = frozenset[str]
 def ranks(used: Collection[Answers], options: ReadOptions) -> dict[Answers, dict[str, float]]:
     """For each column's set of answers, their numbers in the scale that holds them all."""
     words = [level.casefold() for level in options.levels]
-    for count in range(MAX_SCALES):
+    for count in range(len(words) // 2):
+        if math.comb(len(words), count) > MAX_SPLITS:
+            break
         found: list[dict[Answers, dict[str, float]]] = []
         for cuts in itertools.combinations(range(2, len(words) - 1), count):
             bounds = list(itertools.pairwise((0, *cuts, len(words))))

@@ -120,7 +120,7 @@ def _is_header(records: Records, k: int, data: int) -> bool:
 
 
 def _holds_answers(records: Records, k: int, answers: set[str]) -> bool:
-    """Whether it is a full row of words that also stand among numbers, as the ends of a scale do."""
+    """Whether it is a full row of words that also stand among numbers, as a scale's ends do."""
     cells = records.cells(k)
     return len(cells) > 1 and all(cells) and answers.issuperset(cells)
 

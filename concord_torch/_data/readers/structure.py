@@ -254,7 +254,7 @@ class _Layout:
         return 2 * sum(map(is_censored, cells)) >= max(self.counts(k)[1], 1)
 
     def _check_names_above(self, start: int) -> None:
-        """Raise if the first row of numbers is a sample, below names that do not fit the columns."""
+        """Raise if the first row of numbers is a sample, below too many or too few names."""
         if not start or start - 1 in self.marked or len(self.records.cells(start - 1)) < 2:
             return
         cells = list(filter(looks_numeric, self.records.cells(start)))

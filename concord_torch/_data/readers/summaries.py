@@ -13,8 +13,8 @@ from .options import ReadOptions
 
 REMARK = r"\.?(\s?\(.*\))?:?"
 CLEAR_LABEL = re.compile(
-    r"((grand |overall |column )?(totals?|sum|mean|average|median)|sub-?totals?|(%|percent) of total"
-    rf"|st(an)?d(ard)?\.? ?(dev(iation)?|err(or)?)|stdevp?|variance|minimum|maximum){REMARK}",
+    r"((grand |overall |column )?(totals?|sum|mean|average|median)|sub-?totals?|minimum|maximum"
+    rf"|st(an)?d(ard)?\.? ?(dev(iation)?|err(or)?)|stdevp?|variance|(%|percent) of total){REMARK}",
     re.IGNORECASE,
 )
 # These may also name a sample: SD is a state, ALL is a leukaemia, and Max is a person.
@@ -50,6 +50,7 @@ class _Finder:
         self.cells = cells
         numeric = [k for k in range(cells.width) if k not in cells.texts]
         self.columns = numeric[:: max(1, math.ceil(len(numeric) / MAX_COLUMNS))]
+        self._copies: dict[int, np.ndarray] = {}
 
     def label(self, row: int) -> str:
         return self.cells.written(row, 0)
@@ -104,7 +105,10 @@ class _Finder:
 
     def continues_summary(self, row: int, body: slice) -> bool:
         is_named = self.has_label(row, CLEAR_LABEL) or self.has_label(row, POSSIBLE_LABEL)
-        return is_named or self.agrees(row, body, COMMON + OTHERS, LABELLED_CHANCE)
+        if is_named or self.agrees(row, body, COMMON + OTHERS, LABELLED_CHANCE):
+            return True
+        is_word = self.label(row).isalpha()
+        return is_word and self.are_numbered(body) and self.is_extreme(row, body)
 
     def are_numbered(self, body: slice) -> bool:
         """Whether the labels have digits, as sample numbers and dates do."""
@@ -120,13 +124,19 @@ class _Finder:
         """Whether the row is one of these statistics of the body, too closely for chance."""
         return any(self._chance(row, body, statistic) < chance for statistic in statistics)
 
+    def _known_values(self, index: int, body: slice) -> np.ndarray:
+        if index not in self._copies:  # a contiguous column is much faster to sum
+            self._copies[index] = self.cells.values[:, index].copy()
+        column = self._copies[index][body]
+        is_known = np.isfinite(column)
+        return column if is_known.all() else column[is_known]
+
     def _chance(self, row: int, body: slice, statistic: Statistic) -> float:
         values, chance = self.cells.values, 1.0
         columns = [k for k in self.columns if math.isfinite(values[row, k])]
         spare = len(columns) // 4 if statistic is np.sum else 0  # a column of rates has no sum
         for index in columns if len(columns) > 1 else ():
-            column, value = values[body, index], float(values[row, index])
-            column = column[np.isfinite(column)]
+            column, value = self._known_values(index, body), float(values[row, index])
             if len(column) < 2:
                 continue
             with np.errstate(all="ignore"):

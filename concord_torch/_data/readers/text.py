@@ -99,7 +99,7 @@ class Records:
         return len(numeric) > 1 and all(map(NUMERIC_NAME.fullmatch, numeric))
 
     def _are_whole_rows(self, lines: list[str], width: int) -> bool:
-        """Whether the first line and a later one are each a full row, with numbers in like cells."""
+        """Whether the first line and a later one are each a full row, with numbers alike."""
         rows = (_split(line.replace('"', "'"), self.delimiter) for line in lines)
         first = next(rows)
         numeric = [k for k, cell in enumerate(first[:width]) if looks_numeric(cell)]
@@ -120,8 +120,8 @@ class Records:
             raise _unsplittable(k + 1, "it runs to the end of the file")
         if self._are_whole_rows(lines[k:end], width):
             raise ValueError(
-                f"a quote opens in row {k + 1} and closes in row {end}, so whole rows would be read "
-                'as one cell; remove those quotes, or write a cell of one quote as """"'
+                f"a quote opens in row {k + 1} and closes in row {end}, so whole rows would be "
+                'read as one cell; remove those quotes, or write a cell of one quote as """"'
             )
         lines[k:end] = [" ".join(lines[k:end]), *[""] * (end - k - 1)]
 
