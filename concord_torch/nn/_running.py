@@ -17,7 +17,13 @@ from .._base.storage.pickling import State, current, versioned
 from .._data.validation import scalars
 from .._data.validation.types import Group
 from .._engine.problem.moments import DeviceMoments, Moments
-from ._activations import as_rows, is_recomputing, moments_of, single_feature_message
+from ._activations import (
+    as_rows,
+    feature_map_message,
+    is_recomputing,
+    moments_of,
+    single_feature_message,
+)
 from ._state import Stateful
 
 REMEMBERED_BATCHES = 4  # how many totals are kept for reentrant checkpointing
@@ -129,7 +135,8 @@ class RunningCovariance(Stateful):
         with torch.no_grad():
             rows = as_rows(z, mask, self.feature_dim, self.n_features)
             batch = moments_of(rows)
-        if message := single_feature_message(z, rows, self.feature_dim):
+        message = single_feature_message(z, rows, self.feature_dim)
+        if message := message or feature_map_message(z, self.feature_dim):
             warn(message)
         if not batch.is_finite():
             warn("a batch with non-finite values (NaN or inf) was left out of the covariance")

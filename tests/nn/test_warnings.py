@@ -155,4 +155,6 @@ def test_a_feature_map_without_feature_dim(steps):
     with pytest.warns(ct.ConcordWarning, match="feature_dim=1"):
         (regularizer := ConcordRegularizer(0.9, steps=steps))(maps)
     regularizer(maps)  # it warns only once
+    with pytest.warns(ct.ConcordWarning, match="feature_dim=1"):
+        RunningCovariance().update(maps)
     ConcordRegularizer(0.9, steps=steps, feature_dim=1)(maps)
