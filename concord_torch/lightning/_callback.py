@@ -44,7 +44,7 @@ class GraphLogger(GraphMonitor, Callback):
             that the mask keeps.
         picture: Also log an image of the matrix to TensorBoard, W&B and MLflow.
         save_dir: A folder to save each graph in.
-        **options: Passed on to `fit`.
+        **options: Passed on to `fit`, except `transform`, `missing` and `rows`, which need rows.
 
     Attributes:
         graphs: The latest graph of each layer.
@@ -132,6 +132,10 @@ class GraphLogger(GraphMonitor, Callback):
         """Log the graphs, if they are due."""
         if self.on == "train" and not self.every_n_steps and self._wants_this_epoch(trainer):
             self._report(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Warn if no graph was ever due."""
+        self._warn_unless_reported(trainer.global_step)
 
     def on_validation_batch_start(
         self, trainer: Trainer, _: LightningModule, batch: object, *rest: object

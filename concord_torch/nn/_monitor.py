@@ -22,7 +22,7 @@ from .._base.storage.atomic import PathLike
 from .._base.storage.pickling import State, current, versioned
 from .._data.validation import scalars
 from .._data.validation.types import Lam
-from .._engine.options import FitKeywords, Options
+from .._engine.options import OPTIONS, FitKeywords, Options
 from .._results.graph import Graph
 from .._results.network import estimate_of
 from .._results.overlap import jaccard
@@ -50,6 +50,7 @@ class GraphMonitor:
     # These defaults also serve the pickles of earlier releases, which lack the attributes.
     _batch_first: bool | None = None
     _skip_first = 0
+    _reported_step: int | None = None  # of the latest graphs that this object fitted
 
     def __init__(
         self,
@@ -74,11 +75,7 @@ class GraphMonitor:
             raise ValueError("pass layer, the names of submodules, or features with one label")
         if every_n_epochs is not None and every_n_steps is not None:
             raise ValueError("pass either every_n_epochs or every_n_steps")
-        if isinstance(lam, int | float):
-            scalars.non_negative("lam", lam)
-        elif isinstance(lam, str):
-            scalars.choice("lam", lam, ("ebic",))
-        Options.of({name: value for name, value in options.items() if name != "n_edges"})
+        _check_fit_arguments(lam, options)
         self.lam, self.on = lam, scalars.choice("on", on, ("train", "validation"))
         self.every_n_epochs, self.every_n_steps = (
             None if every is None else scalars.integer(f"every_n_{unit}", every, 1)
@@ -175,13 +172,32 @@ class GraphMonitor:
             for layer, collector in self._collectors.items():
                 collector.running().load_state_dict(state["running"][layer])
 
-    def _reports(self, step: int, shared_on: torch.device | None) -> list[Report]:
-        """Fit the rows since the last graphs, and start afresh. Every rank must call it."""
-        self._last_step = step
+    def _warn_unless_reported(self, step: int) -> None:
+        """Say why a training that ended at this step logged no graph."""
+        if self._reported_step is not None or self._previous_keys or not self._is_leader:
+            return
+        if self.every_n_steps and step < self.every_n_steps:
+            reason = f"it ended at step {step}, before every_n_steps={self.every_n_steps}"
+        elif self.on == "validation":
+            reason = 'on="validation" needs an evaluation, and none ran when a graph was due'
+        else:
+            reason = "it ended before a graph was due; lower every_n_epochs or every_n_steps"
+        warn(f"{type(self).__name__} logged no graph during this training: {reason}")
+
+    def _reports(
+        self, step: int, shared_on: torch.device | None, dataset: str = ""
+    ) -> list[Report]:
+        """Fit the rows since the last graphs, and start afresh. Every rank must call it.
+
+        A named `dataset` has its own keys, files and history.
+        """
+        self._last_step = self._reported_step = step
         graphs = {layer: self._fit(layer, self._running(layer, shared_on)) for layer in self.layers}
         self._forget_rows()
         return [
-            self._keep(name, graph, step) for name, graph in graphs.items() if graph is not None
+            self._keep(name, dataset, graph, step)
+            for name, graph in graphs.items()
+            if graph is not None
         ]
 
     def _fit(self, layer: str, running: RunningCovariance) -> Graph | None:
@@ -196,17 +212,18 @@ class GraphMonitor:
             S, n = running.covariance, running.n_samples
             return fit(covariance=S, n_samples=n, lam=self.lam, **self._options)
 
-    def _keep(self, layer: str, graph: Graph, step: int) -> Report:
+    def _keep(self, layer: str, dataset: str, graph: Graph, step: int) -> Report:
+        series = f"{layer}/{dataset}" if dataset else layer
         numbers, keys = graph.summary(), estimate_of(graph).pattern.keys.cpu()
-        if layer in self._previous_keys:  # a checkpoint holds only the edges of the last graph
-            numbers["overlap"] = jaccard(keys, self._previous_keys[layer].cpu())
-        self.graphs[layer], self._previous_keys[layer] = graph, keys
+        if series in self._previous_keys:  # a checkpoint holds only the edges of the last graph
+            numbers["overlap"] = jaccard(keys, self._previous_keys[series].cpu())
+        self.graphs[series], self._previous_keys[series] = graph, keys
         label = self._labels.get(layer, "")
         if self._save_dir is not None and self._is_leader:
-            name = "-".join(filter(None, [layer, label.removeprefix(self.on)]))
+            name = "-".join(filter(None, [layer, label.removeprefix(self.on), dataset]))
             name = re.sub(r"[^\w.-]", "_", name)
             graph.save(self._save_dir / f"{name}-{self.on}-{step:08d}.npz")
-        folder = f"graph/{layer}/{label}" if label else f"graph/{layer}"
+        folder = "/".join([f"graph/{layer}", *filter(None, [label, dataset])])
         metrics = {f"{folder}/{name}": value for name, value in numbers.items()}
         return Report(graph, metrics, f"{folder}/matrix")
 
@@ -217,6 +234,27 @@ class GraphMonitor:
         except ImportError as error:
             kind = type(self).__name__
             warn(f"{kind} cannot log pictures ({error}). Install pillow, or pass picture=False.")
+
+
+def _check_fit_arguments(lam: Lam | str | None, options: FitKeywords) -> None:
+    """Refuse at once what `fit` would refuse only at the first graph."""
+    if isinstance(lam, int | float):
+        scalars.non_negative("lam", lam)
+    elif isinstance(lam, str):
+        scalars.choice("lam", lam, ("ebic",))
+    checked = Options.of({name: value for name, value in options.items() if name != "n_edges"})
+    for name in ("transform", "missing", "rows"):
+        if (value := getattr(checked, name)) != OPTIONS[name].default:
+            raise ValueError(
+                f"{name}={value!r} needs the rows, and a callback keeps only their running "
+                "covariance. Leave it out, or fit the table of a concord_torch.nn.Recorder."
+            )
+    if (n_edges := options.get("n_edges")) is not None:
+        scalars.integer("n_edges", n_edges, 0)
+        if lam is not None:
+            raise TypeError("pass either lam or n_edges")
+    if checked.checkpoint is not None and (lam is None or isinstance(lam, str)):
+        raise ValueError("checkpoint needs a given lam; to keep the graphs, pass save_dir")
 
 
 def _shortened(setting: object) -> object:

@@ -44,10 +44,11 @@ class GraphCallback(GraphMonitor, TrainerCallback):
             that the mask keeps.
         picture: Also log an image of the matrix to TensorBoard, W&B and MLflow.
         save_dir: A folder to save each graph in.
-        **options: Passed on to `fit`.
+        **options: Passed on to `fit`, except `transform`, `missing` and `rows`, which need rows.
 
     Attributes:
-        graphs: The latest graph of each layer.
+        graphs: The latest graph of each layer. With a dict of evaluation sets, the keys are
+            `<layer>/<set>`.
 
     Example:
         >>> callback = GraphCallback("transformer.h.2", lam=0.15, every_n_steps=100)
@@ -73,6 +74,7 @@ class GraphCallback(GraphMonitor, TrainerCallback):
         self._attach(self._hooks(kwargs["model"]))
         self._forget_rows()
         self._previous_keys, self._last_step = {}, state.global_step
+        self._reported_step = None
         self._epoch = int(state.epoch or 0)
         if folder := _trainer.training_argument(self, "resume_from_checkpoint"):
             self._resume(Path(folder), args)
@@ -83,6 +85,7 @@ class GraphCallback(GraphMonitor, TrainerCallback):
         """Remove the hooks, unless a later `trainer.evaluate()` needs them."""
         if self.on == "train":
             self._detach()
+        self._warn_unless_reported(state.global_step)
 
     def on_epoch_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
@@ -132,7 +135,7 @@ class GraphCallback(GraphMonitor, TrainerCallback):
         """Log the graphs of an evaluation, and add their numbers to its metrics."""
         if self._wants_this_evaluation():
             self._set_up(state)
-            kwargs["metrics"].update(self._report(args, state))
+            kwargs["metrics"].update(self._report(args, state, _trainer.evaluation_name(self)))
 
     def on_save(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
@@ -181,7 +184,8 @@ class GraphCallback(GraphMonitor, TrainerCallback):
         if not _trainer.is_inside(self, "train"):
             return True
         step = _trainer.trainer_of(self).state.global_step
-        return self._is_epoch_due(self._epoch) and self._is_step_due(step)
+        is_further_set = step == self._reported_step  # each set is an evaluation of its own
+        return self._is_epoch_due(self._epoch) and (self._is_step_due(step) or is_further_set)
 
     def _is_collecting(self) -> bool:
         # The Trainer has no event for errors, so the hooks can outlive a training that failed.
@@ -193,9 +197,11 @@ class GraphCallback(GraphMonitor, TrainerCallback):
             output = output._replace(layer=self.layers[0], value=self._features(output.value))
         self._add(output, None if self._mask is None else self._mask(batch_of(output.calls)))
 
-    def _report(self, args: TrainingArguments, state: TrainerState) -> dict[str, float]:
+    def _report(
+        self, args: TrainingArguments, state: TrainerState, dataset: str = ""
+    ) -> dict[str, float]:
         trainer = _trainer.trainer_of(self)
-        reports = self._reports(state.global_step, _shared_on(args))
+        reports = self._reports(state.global_step, _shared_on(args), dataset)
         metrics = {key: value for report in reports for key, value in report.metrics.items()}
         if metrics:
             _trainer.log_metrics(trainer, metrics)

@@ -45,6 +45,12 @@ def training_argument(callback: object, name: str) -> Any:
     return next(trainer_calls(callback, "train"), {}).get(name)
 
 
+def evaluation_name(callback: object) -> str:
+    """The name of the set being evaluated: "a" for the metrics `eval_a_*`, and "" for `eval_*`."""
+    prefix = next(trainer_calls(callback, "evaluate"), {}).get("metric_key_prefix", "eval")
+    return "" if prefix == "eval" else prefix.removeprefix("eval_")
+
+
 def checkpoint_folder(callback: object, step: int) -> Path:
     """The folder that the Trainer has just saved to."""
     trial = training_argument(callback, "trial")

@@ -300,3 +300,24 @@ def test_the_mask_of_a_time_first_layer_and_skip_first(n, is_transposed, batch_f
     graph, expected = callback.graphs["rnn"], ct.fit(rows.detach().double(), 0.2)
     assert graph.n_samples == len(rows)
     np.testing.assert_allclose(dense(graph.omega), dense(expected.omega), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"transform": "rank"}, "running covariance"),
+        ({"missing": "impute"}, "running covariance"),
+        ({"lam": 0.2, "n_edges": 3}, "either lam or n_edges"),
+        ({"n_edges": -1}, "n_edges"),
+        ({"checkpoint": "fit.pt"}, "given lam"),
+        ({"skip_first": -1}, "skip_first"),
+    ],
+)
+def test_an_option_that_cannot_work_is_refused_at_once(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        GraphLogger("encoder", **options)
+
+
+def test_a_training_without_a_graph_says_why():
+    with pytest.warns(ct.ConcordWarning, match="step 5, before every_n_steps=9"):
+        run([GraphLogger("encoder", 0.2, every_n_steps=9)], max_epochs=1)

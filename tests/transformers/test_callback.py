@@ -175,3 +175,27 @@ def test_two_ranks(tiny, tmp_path):
     finally:
         for rank in ranks:
             rank.kill()
+
+
+@pytest.mark.parametrize("schedule", [{}, {"every_n_steps": 6}])
+def test_each_evaluation_set_has_its_own_graphs(tiny, watch, tmp_path, schedule):
+    callback = watch(on="validation", save_dir=tmp_path / "graphs", **schedule)
+    trainer = tiny.trainer(tmp_path, [callback], eval_strategy="epoch")
+    trainer.eval_dataset = {"a": tiny.TEXTS[:12], "b": tiny.TEXTS[12:]}
+    trainer.train()
+    for name, texts in ("a", slice(12)), ("b", slice(12, None)):
+        tiny.assert_graph_of(callback.graphs[f"{tiny.LAYER}/{name}"], texts)
+        key = f"graph/{tiny.LAYER}/{name}/overlap"
+        assert [(row["step"], row[key]) for row in logged(trainer) if key in row] == [(12, 1)]
+    assert len(list((tmp_path / "graphs").iterdir())) == 4
+
+
+def test_skip_first(tiny, watch, tmp_path):
+    tiny.trainer(tmp_path, [callback := watch(skip_first=2)], num_train_epochs=1).train()
+    mask = tiny.MASK * (torch.arange(10) >= 2)
+    tiny.assert_graph_of(callback.graphs[tiny.LAYER], slice(None), mask=mask)
+
+
+def test_a_training_without_a_graph_says_why(tiny, watch, tmp_path):
+    with pytest.warns(ct.ConcordWarning, match="needs an evaluation"):
+        tiny.trainer(tmp_path, [watch(on="validation")], max_steps=1).train()
