@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 from ._activations import check_ragged_mask, feature_map_message, features_last
 from ._hooks import LayerOutput
 from ._masks import Tokens, as_mask, tokens_around
-from ._time_first import TIME_FIRST_ADVICE, doubtful_order_message, is_time_first
+from ._time_first import doubtful_order_message, is_time_first
 
 UNKNOWN_TOKEN = np.iinfo(np.int64).min
 
@@ -201,7 +201,8 @@ def _rows_under_mask(
     if len(shape) == 2 and masks[0].shape == shape[::-1]:
         raise ValueError(
             f"{misfit}, read as {shape[0]} sequences of {shape[1]} tokens. A mask is always "
-            f"(batch, tokens). {TIME_FIRST_ADVICE}"
+            "(batch, tokens), so transpose it if it is not. Otherwise, if the output is "
+            "(tokens, batch, features), pass batch_first=False."
         )
     raise ValueError(
         f"{misfit}: without its features, the output has shape {shape}. Check feature_dim, or pass "

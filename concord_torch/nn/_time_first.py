@@ -7,8 +7,6 @@ from torch import nn
 from ._hooks import LayerOutput
 from ._masks import Tokens
 
-TIME_FIRST_ADVICE = "If the output is (tokens, batch, features), pass batch_first=False."
-
 
 def is_time_first(output: LayerOutput, batch_first: bool | None) -> bool:
     """Ask the nearest of torch's sequence modules around the layer, and otherwise the user."""
@@ -35,7 +33,8 @@ def doubtful_order_message(
         return None
     return (
         f"layer {output.layer!r} is read as {shape[0]} sequences of {shape[1]} tokens, but "
-        f"{reason}. {TIME_FIRST_ADVICE} Otherwise pass batch_first=True."
+        f"{reason}. If the output is (tokens, batch, features), pass batch_first=False. "
+        "Otherwise pass batch_first=True."
     )
 
 
