@@ -76,8 +76,8 @@ class DifferenceTester:
         else:
             found = self.source.differences(one, other)
             least_p = torch.maximum(least_p, self.source.screen_p_values(one, other))
-        limited = (own.clamp(-self.largest, self.largest) for own in found[:2])
-        found = Differences(*limited, *found[2:])
+        first, second = (own.clamp(-self.largest, self.largest) for own in found[:2])
+        found = found._replace(first=first, second=second)
         size = torch.maximum(found.first.abs(), found.second.abs())
         noise = (self.rank_noise[one] + self.rank_noise[other]) / 2 * size
         found = found._replace(variance=found.variance + noise.square())
