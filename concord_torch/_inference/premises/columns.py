@@ -138,6 +138,8 @@ def check_few_levels(model: Model, options: InferenceOptions) -> None:
     values = _some_samples(sample.values)
     changes = (values[:200].sort(dim=0).values.diff(dim=0) > 0).sum(dim=0)
     coarse = ((changes < FEW_LEVELS) & sample.pearson.is_varying).nonzero()[:MOST_COLUMNS, 0]
+    levels = (values[:, coarse].sort(dim=0).values.diff(dim=0) > 0).sum(dim=0)
+    coarse = coarse[levels < FEW_LEVELS]  # a sparse column may show few values in its first rows
     if len(coarse) < 2 or len(values) < 3 * FEW_LEVELS or _are_counts(values):
         return
     lost = 1 - ordinal_scores(values[:, coarse].T.contiguous()).hermite[:, 0].square()
