@@ -68,9 +68,6 @@ def warn_of_outlying_rows(
         warn(f"{len(single)} {of_edges} to a single row: {_listed(worst)}")
 
 
-warn_of_one_row = warn_of_outlying_rows
-
-
 def _suspect_edges(rows: Tensor, graph: Network) -> Iterator[tuple[Tensor, Tensor]]:
     """The strong edges whose correlation is mostly due to large products of z-scores.
 
