@@ -76,7 +76,7 @@ def compare(
         >>> X, Y = (datasets.ar2(2000, 5, seed=seed).X for seed in (0, 1))
         >>> Y[:, 0] = Y[:, 0].flip(0)  # which cuts the first variable off
         >>> change = compare(X, Y)
-        >>> change.p_value < 0.001, round(change.test(0, 1).difference, 1)
+        >>> change.p_value < 0.001, round(change.test(0, 2).difference, 1)
         (True, 0.4)
     """
     options = InferenceOptions(fdr, transform, missing, series, min_size, factors, progress)
