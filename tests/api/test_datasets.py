@@ -27,7 +27,7 @@ def test_seeds(make):
 
 
 @MAKERS
-@pytest.mark.parametrize("p", [1, 2, 200_000])
+@pytest.mark.parametrize("p", [1, 2, pytest.param(200_000, marks=pytest.mark.slow)])
 def test_sizes(make, p):
     sample = make(2, p, dtype=torch.float32)
     assert sample.X.shape == (2, p) and sample.X.dtype == torch.float32

@@ -26,7 +26,7 @@ def by_cvxpy(count, standardize):
     return [omega.value for omega in omegas], minimum
 
 
-@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("standardize", [True, False])
 def test_matches_cvxpy(count, standardize, form, backend):
     omegas, minimum = by_cvxpy(count, standardize)

@@ -27,6 +27,7 @@ def test_optima(real_data, name, lam, objective, edges):
 
 @pytest.mark.parametrize("solver", ["cd", "pcd", "ista", "fista", "newton"])
 @pytest.mark.parametrize(("name", "lam", "objective", "edges"), [OPTIMA[0], OPTIMA[3]])
+@pytest.mark.slow
 def test_every_solver(real_data, solver, name, lam, objective, edges):
     graph = ct.fit(real_data(name), lam, solver=solver)
     assert graph.objective == pytest.approx(objective, rel=1e-6)
@@ -34,6 +35,7 @@ def test_every_solver(real_data, solver, name, lam, objective, edges):
 
 
 @pytest.mark.parametrize(("name", "lam", "objective", "edges"), [OPTIMA[1], OPTIMA[3]])
+@pytest.mark.slow
 def test_float32(real_data, name, lam, objective, edges):
     graph = ct.fit(real_data(name).astype("float32"), lam)
     assert graph.objective == pytest.approx(objective, rel=1e-5)

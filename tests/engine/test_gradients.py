@@ -94,6 +94,7 @@ def test_no_grad_records_nothing():
     assert not graph.omega.requires_grad
 
 
+@pytest.mark.slow
 def test_fit_inside_a_compiled_function():
     def loss(X):
         return ct.fit(X * 2, 0.1).edge_weight.square().sum()

@@ -22,6 +22,7 @@ from concord_torch._base.runtime import memory
 X = correlated(60, 8)
 
 
+@pytest.mark.slow
 def test_nothing_is_p_by_p(tmp_path):
     p = 7000
     data = ct.datasets.scale_free(40, p, dtype=torch.float32).X

@@ -111,7 +111,7 @@ CHOICES = [
 @pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
 @pytest.mark.parametrize("p", [8, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
-    "both", itertools.combinations(CHOICES, 2), ids=lambda b: "-".join(b[0] | b[1])
+    "both", list(itertools.combinations(CHOICES, 2)), ids=lambda b: "-".join(b[0] | b[1])
 )
 def test_any_two_options_combine_or_are_refused_by_name(both, p, tmp_path):
     options, rng = both[0] | both[1], np.random.default_rng(0)

@@ -105,6 +105,7 @@ def test_autocast_and_fast_products_do_not_reach_the_solver():
 
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+@pytest.mark.slow
 def test_the_switches_of_precision_are_left_as_they_were():
     script = """
 import torch, concord_torch as ct

@@ -233,6 +233,7 @@ def test_the_nested_tensors_of_a_padded_transformer(mask):
     assert graph.objective == pytest.approx(expected.objective, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_that_was_compiled_and_run_before():
     model = Model(0)
     model.encoder = torch.compile(torch.nn.Sequential(model.encoder), backend="eager")

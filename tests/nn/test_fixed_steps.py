@@ -94,6 +94,7 @@ def test_it_runs_on_meta_tensors_in_few_operations(options, mask):
         pytest.param(OPTIONS[3], "inductor", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_it_compiles_whole(options, backend):
     torch.compiler.reset()
     plain, inner = (ConcordRegularizer(0.1, steps=2, **options) for _ in "12")

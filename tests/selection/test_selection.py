@@ -62,6 +62,7 @@ def test_the_automatic_choice_is_near_the_best(make, n):
 @pytest.mark.filterwarnings("ignore:.* strongest edges owe")
 @pytest.mark.filterwarnings("error::concord_torch.ConcordWarning")
 @pytest.mark.parametrize("name", ["stocks", "golub", "leukemia", "embeddings"])
+@pytest.mark.slow
 def test_real_data_gives_a_sensible_graph(real_data, name):
     graph = ct.fit(real_data(name))
     assert graph.n_nodes / 5 < graph.n_edges < graph.n_nodes**2 / 10
