@@ -16,7 +16,7 @@ from .._engine.options import Options
 from .._engine.problem.forms import CovarianceForm, DataForm, Form, upper_tiles
 from .._results.estimate import Estimate
 from .._selection.search import LamSearch
-from .correlations import BLOCK_ENTRIES, Pearson, canonical_order
+from .correlations import Pearson, canonical_order
 from .distributions import needed_size
 from .hubs import lasso_neighbours
 from .regressions import PADDING, batches, regress
@@ -114,13 +114,11 @@ class NeighbourSearch:
             ends = nodes[:, None].expand_as(table).flatten(), table.flatten()
             pairs = Pattern(len(table), torch.minimum(*ends), torch.maximum(*ends))
             is_free = free.contains(pairs).view_as(table)
-        while len(nodes) and table.shape[1]:
-            pieces = nodes.split(max(1, BLOCK_ENTRIES // (table.shape[1] * own.basis.shape[1])))
-            sizes = torch.cat([_partial_sizes(own, piece, table[piece]) for piece in pieces])
-            is_settled = is_free[nodes] | (table[nodes] == PADDING)
-            weakest, index = sizes.masked_fill_(is_settled, 1).min(dim=1)
-            nodes, index = nodes[weakest < floor], index[weakest < floor]
-            table[nodes, index] = PADDING
+        degree = (table != PADDING).sum(dim=1)
+        for index in batches(own, degree):
+            if width := int(degree[index].max()):
+                entries = index, slice(width)
+                table[entries] = _eliminated(own, index, table[entries], is_free[entries], floor)
         return packed(table)
 
     def significant(self, strengths: Symmetric) -> Symmetric:
@@ -159,15 +157,31 @@ class NeighbourSearch:
         return Symmetric(pattern, values.abs().to(basis.dtype))
 
 
-def _partial_sizes(correlations: Pearson, nodes: Tensor, neighbours: Tensor) -> Tensor:
-    """Of each node's partial correlation with each neighbour, given its other neighbours."""
+def _eliminated(
+    correlations: Pearson, nodes: Tensor, neighbours: Tensor, is_free: Tensor, floor: float
+) -> Tensor:
+    """Drops each node's weakest neighbour, until all have a partial correlation above ``floor``."""
     members = torch.cat([nodes[:, None], neighbours], dim=1)
     is_member = members != PADDING
     blocks = correlations.blocks(members.clamp(min=0)) * (is_member[:, None] & is_member[..., None])
     blocks.diagonal(dim1=1, dim2=2).fill_(1 + 1e-6)
-    precision = torch.linalg.inv_ex(blocks).inverse
-    diagonal = precision.diagonal(dim1=1, dim2=2)
-    return (precision[:, 0, 1:].abs() / (diagonal[:, :1] * diagonal[:, 1:]).sqrt()).nan_to_num()
+    precision = torch.linalg.inv_ex(blocks).inverse.contiguous()
+    is_settled, active = is_free | ~is_member[:, 1:], torch.arange(len(nodes), device=nodes.device)
+    while len(active):
+        diagonal = precision.diagonal(dim1=1, dim2=2)
+        sizes = precision[:, 0, 1:].abs() / (diagonal[:, :1] * diagonal[:, 1:]).sqrt()
+        weakest, index = sizes.nan_to_num_().masked_fill_(is_settled[active], 1).min(dim=1)
+        is_dropped = weakest < floor
+        dropped = active[is_dropped], index[is_dropped]
+        neighbours[dropped], is_settled[dropped] = PADDING, True
+        # The precision without a variable is a Schur complement.
+        batch = torch.arange(len(active), device=nodes.device)
+        row = precision[batch, index + 1]
+        weight = torch.where(is_dropped, 1 / row[batch, index + 1], 0)
+        precision.baddbmm_(row[:, :, None], (row * weight[:, None])[:, None], alpha=-1)
+        if 3 * is_dropped.sum() < 2 * len(active):
+            precision, active = precision[is_dropped], active[is_dropped]
+    return neighbours
 
 
 def packed(table: Tensor) -> Tensor:
