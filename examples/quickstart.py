@@ -16,6 +16,8 @@ for source, target, partial_correlation in graph.strongest_edges(5):
 
 # Radius, perimeter and area are nearly collinear, which hides their edges, so keep only radius.
 distinct = table[[name for name in table if "perimeter" not in name and "area" not in name]]
-result = ct.infer(distinct, fdr=0.05)  # the significant edges, with unshrunk estimates
+# The edges that are shown to exceed 0.1, with unshrunk estimates. Neighbouring rows of this table
+# resemble each other, and series=True allows for that.
+result = ct.infer(distinct, fdr=0.05, series=True, min_size=0.1)
 print(result)
 print(result.to_pandas().head().to_string(index=False, float_format="{:.2g}".format))
