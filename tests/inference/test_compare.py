@@ -1,6 +1,7 @@
 """compare: what it finds, its result and its errors."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,7 @@ def test_the_rate_and_the_coverage_hold(n, p, shared, df, found):
 @pytest.mark.parametrize("n", [pytest.param(40, marks=pytest.mark.slow), 500])
 @pytest.mark.parametrize("clusters", [False, True])
 def test_paired_p_values_are_uniform_where_nothing_changed(n, clusters):
+    warnings.filterwarnings("ignore", "too few rows")
     rng, p_values = np.random.default_rng(0), []
     for _ in range(6):
         tables = sim.two_tables(rng, (FIRST, FIRST), (n, n), 0.9)
@@ -111,7 +113,7 @@ def test_ranks_that_agree_by_chance_are_no_change():
 @pytest.mark.slow
 def test_many_variables_need_no_square_array():
     one, other = (ct.datasets.ar2(60, 6000, seed=seed).X for seed in (0, 1))
-    with LargestTensor() as largest:
+    with LargestTensor() as largest, pytest.warns(ct.ConcordWarning, match="too few rows"):
         assert ct.compare(one, other, paired=True).n_edges <= 1
     assert largest.size < 6000**2 / 4
 

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -108,12 +109,12 @@ CHOICES = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
 @pytest.mark.parametrize("p", [8, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "both", list(itertools.combinations(CHOICES, 2)), ids=lambda b: "-".join(b[0] | b[1])
 )
 def test_any_two_options_combine_or_are_refused_by_name(both, p, tmp_path):
+    warnings.simplefilter("ignore", ct.ConcordWarning)  # most options leave the items as they are
     options, rng = both[0] | both[1], np.random.default_rng(0)
     X = sim.items(rng, sim.gaussian(rng, 240, sim.chain(p)), 7)
     X = sim.with_missing(rng, X, 0.08) if "missing" in options else X
