@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
@@ -57,7 +58,7 @@ def start(folder, *arguments, **environment):
     }
     return subprocess.Popen(
         [sys.executable, *arguments],
-        cwd=folder,
+        cwd=Path(__file__).parent,  # the cache has a folder that would shadow the package
         env={**os.environ, **settings},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
