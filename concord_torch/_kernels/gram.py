@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ctypes import c_int64
+from ctypes import c_int64, c_void_p
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ def gram(columns: Tensor) -> Tensor:
     if p < SMALLEST_P or columns.ndim == 3:
         return columns.mT @ columns
     result = buffers.empty((p, p), columns.dtype, columns.device)
-    library = cpu.library() if columns.is_cpu and columns.is_contiguous() else None
+    library = cpu.library() if columns.is_cpu else None
     beats_blas = (
         library and library.functions.concord_gram_beats_mkl() and torch.backends.mkl.is_available()
     )
@@ -33,12 +33,8 @@ def compiled_gram(columns: Tensor, result: Tensor) -> Tensor:
     p, dtype = len(result), columns.dtype
     pieces = columns.split(256 * max(1, WORK_PER_CALL // (128 * p * p)))
     for k, piece in enumerate(pieces):
-        operands = (
-            abi.address(piece, dtype),
-            abi.address(result, dtype),
-            c_int64(len(piece)),
-            c_int64(p),
-        )
+        sizes = map(c_int64, (len(piece), p, *piece.stride()))
+        operands = c_void_p(piece.data_ptr()), abi.address(result, dtype), *sizes
         abi.call("gram", *operands, dtype == torch.float64, k == 0, k == len(pieces) - 1)
     return result
 

@@ -27,7 +27,7 @@ class Collector {
       for (int64_t r = 0; r < rows; ++r) zero_excluded(r / tile_.rows, r % tile_.rows);
 #pragma omp for schedule(static) nowait
       for (int64_t r = 0; r < rows; ++r) scan_row(r / tile_.rows, r % tile_.rows);
-      // Off the diagonal, rows and columns are different nodes, so no barrier is needed here.
+        // Off the diagonal, rows and columns are different nodes, so no barrier is needed here.
 #pragma omp for schedule(static) nowait
       for (int64_t s = 0; s < tile_.problems * strips; ++s)
         scan_columns(s / strips, s % strips * kStrip);

@@ -19,12 +19,13 @@ CONCORD_EXPORT int concord_gram_beats_mkl() {
 #endif
 }
 
-CONCORD_EXPORT int concord_gram(const void* rows, void* out, int64_t n, int64_t p, int is_double,
+CONCORD_EXPORT int concord_gram(const void* rows, void* out, int64_t n, int64_t p,
+                                int64_t row_stride, int64_t column_stride, int is_double,
                                 int is_first, int is_last, int threads) {
   return run(is_double, [&](auto zero) {
     using T = decltype(zero);
     Gram<T> gram(static_cast<T*>(out), p, threads);
-    gram.add(static_cast<const T*>(rows), n, is_first);
+    gram.add(static_cast<const T*>(rows), n, {row_stride, column_stride}, is_first);
     if (is_last) mirror(static_cast<T*>(out), p, threads);
   });
 }

@@ -9,22 +9,35 @@
 
 namespace concord {
 
+struct Strides {
+  int64_t row, column;
+};
+
 template <typename T>
 class Gram {
  public:
   Gram(T* out, int64_t p, int threads)
       : out_(out), p_(p), panels_((p + kPanel - 1) / kPanel), threads_(threads) {}
 
+  void add(const T* rows, int64_t n, bool is_first) { add(rows, n, {p_, 1}, is_first); }
+
   // Adds the products of n rows to the upper triangle, or starts it if is_first.
-  void add(const T* rows, int64_t n, bool is_first) {
+  void add(const T* rows, int64_t n, Strides strides, bool is_first) {
     const Buffer<T> packed = allocate<T>(panels_ * kDepth * kPanel);
 #pragma omp parallel num_threads(threads_)
     for (int64_t top = 0; top < n; top += kDepth) {
       const int64_t depth = std::min(kDepth, n - top);
       const auto panel = [&](int64_t index) { return packed.get() + index * kDepth * kPanel; };
+      const T* first_row = rows + top * strides.row;
+      if (strides.column == 1) {
 #pragma omp for schedule(static)
-      for (int64_t k = 0; k < depth; ++k)
-        for (int64_t j = 0; j < panels_; ++j) pack(rows + (top + k) * p_, j, panel(j) + k * kPanel);
+        for (int64_t k = 0; k < depth; ++k)
+          for (int64_t j = 0; j < panels_; ++j)
+            pack_row(first_row + k * strides.row, j, panel(j) + k * kPanel);
+      } else {
+#pragma omp for schedule(static)
+        for (int64_t j = 0; j < panels_; ++j) pack_columns(first_row, strides, depth, j, panel(j));
+      }
 #pragma omp for schedule(dynamic)
       for (int64_t first = 0; first < panels_; first += kResident)
         for (int64_t j = first; j < panels_; ++j)
@@ -41,12 +54,18 @@ class Gram {
   const int64_t p_, panels_;
   const int threads_;
 
-  void pack(const T* row, int64_t panel, T* to) const {
+  void pack_row(const T* row, int64_t panel, T* to) const {
     const int64_t left = panel * kPanel;
     if (left + kPanel <= p_)
       std::memcpy(to, row + left, kPanel * sizeof(T));
     else
       std::fill(std::copy(row + left, row + p_, to), to + kPanel, T(0));
+  }
+
+  void pack_columns(const T* rows, Strides strides, int64_t depth, int64_t panel, T* to) const {
+    for (int64_t c = 0, column = panel * kPanel; c < kPanel; ++c, ++column)
+      for (int64_t k = 0; k < depth; ++k)
+        to[k * kPanel + c] = column < p_ ? rows[k * strides.row + column * strides.column] : 0;
   }
 
   void multiply(const T* a, const T* b, int64_t depth, int64_t top, int64_t left, bool replace) {
