@@ -1,4 +1,5 @@
 // The C interface that Python loads with ctypes. It needs neither torch nor Python to compile.
+#include "data/entry_points.h"
 #include "inference/entry_points.h"
 #include "losses/entry_points.h"
 #include "problem/entry_points.h"

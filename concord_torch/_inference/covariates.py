@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._data.transforms.copula import without
-from .._data.transforms.ranks import Ranking, quantiles
+from .._data.transforms.ranks import Ranking
 
 SKEWED = 0.98  # a covariate that correlates less with its normal scores
 CLEAR_MISFIT = 12.0  # it is about chi-squared with 5 degrees of freedom for a right model
@@ -50,7 +50,7 @@ def to_be_ranked(values: Tensor, design: Tensor) -> Tensor:
     """
     columns = values.T.contiguous()
     ranking = Ranking.of(columns)
-    scores = quantiles(len(values), math.inf, values.device)[ranking.doubled_ranks]
+    scores = ranking.scores(math.inf)
     left = without(scores, design)
     fitted = (scores - left).nan_to_num()
     least = _misfit(left, fitted)
@@ -94,7 +94,7 @@ def _misfit(residuals: Tensor, fitted: Tensor) -> Tensor:
 
 
 def _normal_scores(columns: Tensor) -> Tensor:
-    return quantiles(columns.shape[1], math.inf, columns.device)[Ranking.of(columns).doubled_ranks]
+    return Ranking.of(columns).scores(math.inf)
 
 
 def _unit(columns: Tensor) -> Tensor:

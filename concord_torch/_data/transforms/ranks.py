@@ -14,7 +14,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from ..._base.runtime import buffers
 from ..._base.runtime.precision import widest_dtype
+from ..._kernels import ranking
 
 KNOTS = np.linspace(-6.5, 0, 600)  # normal scores, between which Student's are interpolated
 
@@ -27,6 +29,8 @@ class Ranking(NamedTuple):
 
     @classmethod
     def of(cls, columns: Tensor) -> Ranking:
+        if ranking.can_rank(columns):
+            return cls(*ranking.rank(columns))
         has_missing = bool(columns.sum().isnan())
         values = (columns.nan_to_num(math.inf) if has_missing else columns).contiguous()
         order = _argsort(values)
@@ -44,6 +48,20 @@ class Ranking(NamedTuple):
         """For each index in ``ordered``, how many values equal it. It is 1 for a missing value."""
         below, up_to = self.runs()
         return (up_to - below).masked_fill_(self.ordered == math.inf, 1)
+
+    def n_missing(self) -> int:
+        ordered = self.ordered
+        return int((ordered[ordered[:, -1] == math.inf] == math.inf).sum())
+
+    def scores(self, nu: float) -> Tensor:
+        """Student's quantile, or the normal's for an infinite ``nu``, of each value."""
+        table = quantiles(self.ordered.shape[1], nu, self.ordered.device)
+        scores = buffers.empty(self.ordered.shape, table.dtype, table.device)
+        for part in buffers.pieces(scores):
+            torch.gather(
+                table.expand(len(scores[part]), -1), 1, self.doubled_ranks[part], out=scores[part]
+            )
+        return scores
 
 
 def doubled_ranks_among(
