@@ -58,14 +58,16 @@ def learn(
         return _learn_ordinal(rows.detach().to(widest_dtype(rows.device)))
     ranking = Ranking.of(rows.detach().T)
     nu = copula.degrees_of_freedom(ranking, covariates) if transform == "robust" else math.inf
-    scores = quantiles(len(rows), nu, rows.device)[ranking.doubled_ranks]
+    scores = ranking.scores(nu)
     if math.isinf(nu):
         return Learned(scores.T, Scores(ranking.ordered), ranking)
     own = scores if covariates is None else copula.without(scores, covariates)
-    metric = copula.fitted_metric(own, ranking.doubled_ranks, nu)
-    weights = metric.weights(own, nu)
-    observed = (ranking.doubled_ranks > 0).to(widest_dtype(rows.device))
-    centre = (scores.nan_to_num() @ weights / (observed @ weights))[:, None]
+    metric, weights = copula.fitted_metric(own, ranking.doubled_ranks, nu)
+    if ranking.n_missing():
+        observed = (ranking.doubled_ranks > 0).to(scores.dtype)
+        centre = (scores.nan_to_num() @ weights / (observed @ weights))[:, None]
+    else:
+        centre = (scores @ weights / weights.sum())[:, None]
     kept = Scores(ranking.ordered, nu, tuple(metric), centre)
     return Learned(scores.sub_(centre).mul_(weights.sqrt()).T, kept, ranking, weights.sqrt())
 
