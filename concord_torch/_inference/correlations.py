@@ -75,18 +75,22 @@ class Pearson:
     def without(self, fold: Tensor) -> Pearson:
         """The sums of products without these samples, with the design fitted again."""
         assert self.rows is not None and self.design is not None
-        left_out, design = self.rows[:, fold], self.design[:, fold]
         if self.matrix is None:
             is_kept = _all_but(fold, self.rows.shape[1])
             rows, design = self.rows[:, is_kept], self.design[:, is_kept]
             slopes = rows @ design.T @ torch.linalg.pinv(design @ design.T, 1e-9, hermitian=True)
             return Pearson(rows - slopes @ design, None, self.dof)
+        return Pearson(None, self.matrix - gram(self.left_out(self.rows, fold).T), self.dof)
+
+    def left_out(self, rows: Tensor, fold: Tensor) -> Tensor:
+        """Samples whose products are what the sums of products of ``rows`` lose with the fold."""
+        assert self.design is not None
         # Woodbury's identity: refitting the design stretches the samples of high leverage.
-        _, singular_values, directions = torch.linalg.svd(design, full_matrices=False)
+        _, singular_values, directions = torch.linalg.svd(self.design[:, fold], full_matrices=False)
         rest = 1 - singular_values.square()
-        stretch = torch.where(rest > 1e-9, rest.rsqrt() - 1, 0)
-        left_out = torch.addmm(left_out, left_out @ directions.T * stretch, directions)
-        return Pearson(None, self.matrix - gram(left_out.T), self.dof)
+        stretch = torch.where(rest > 1e-9, rest.rsqrt() - 1, 0).to(rows.dtype)
+        samples, directions = rows.gather(1, fold.expand(len(rows), -1)), directions.to(rows.dtype)
+        return samples.addmm_(samples @ directions.T * stretch, directions)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

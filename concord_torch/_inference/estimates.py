@@ -9,11 +9,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._base.runtime import buffers
+from .._kernels.gram import gram
 from .correlations import Pearson
 from .regressions import PADDING, Regressions, batches, regress
 
 LEAST_VARIANCE = 1e-8  # of a residual; below it the variable is a combination of the given ones
 FOLD_RIDGE = 1e-9  # a column may be constant without one fold
+SAMPLES_AT_A_TIME = 2048  # so that a product needs no copy of all the residuals
+FEWEST_FOR_UPDATE = 256  # variables, from which a fold's precision is updated instead of inverted
+LARGEST_UPDATE = 100  # of a diagonal entry, relative to it; beyond it float32 is too coarse
 
 
 class Estimates(ABC):
@@ -62,8 +67,19 @@ class GivenAllOthers(Estimates):
         """Of each variable on all the others, with variance 1."""
         rows = self.correlations.rows
         assert rows is not None
-        scale = (rows.shape[1] / self.precision.diagonal()).sqrt()
-        return (self.precision * scale[:, None]).float() @ rows.float()
+        weights = (self.precision * self._residual_scale).float()
+        residuals = buffers.empty(rows.shape, torch.float32, rows.device)
+        for part in _spans(rows.shape[1]):
+            torch.mm(weights, rows[:, part].float(), out=residuals[:, part])
+        return residuals
+
+    def without(self, fold: Tensor) -> Tensor:
+        is_quicker = max(FEWEST_FOR_UPDATE, len(fold)) <= len(self.precision)
+        if is_quicker and type(self.correlations) is Pearson:
+            precision = self._updated_precision(fold)
+            if precision is not None:
+                return _partial_correlations(precision)
+        return super().without(fold)
 
     def under(self, change: Callable[[Pearson], Pearson | None]) -> Tensor:
         if (changed := change(self.correlations)) is None:
@@ -102,15 +118,40 @@ class GivenAllOthers(Estimates):
         return by_variable @ by_variable.T
 
     @cached_property
+    def _residual_scale(self) -> Tensor:
+        assert self.correlations.rows is not None
+        return (self.correlations.rows.shape[1] / self.precision.diagonal()).sqrt()[:, None]
+
+    def _updated_precision(self, fold: Tensor) -> Tensor | None:
+        """By Woodbury's identity, or None if a variable hardly varies without the fold.
+
+        It gives the change itself, and not a difference of two inverses, so float32 is enough.
+        """
+        own, dtype = self.correlations, self.precision.dtype
+        assert own.rows is not None
+        solved = own.left_out(self.residuals, fold).div_(self._residual_scale.float())
+        leverage = (own.left_out(own.rows, fold).float().T @ solved).to(dtype)
+        remainder = (leverage + leverage.T).div_(-2)
+        remainder.diagonal().add_(1)
+        factor, failure = torch.linalg.cholesky_ex(remainder)
+        if failure:
+            return None
+        change = gram(torch.linalg.solve_triangular(factor.float(), solved.T, upper=False))
+        is_moderate = (change.diagonal() <= LARGEST_UPDATE * self.precision.diagonal()).all()
+        return change.to(dtype).add_(self.precision) if is_moderate else None
+
+    @cached_property
     def _own_moments(self) -> tuple[Tensor, Tensor]:
         return self._fourth_moments(self)
 
     def _fourth_moments(self, other: GivenAllOthers) -> tuple[Tensor, Tensor]:
         """The means of u_i² w_j² and of u_i u_j (w_i² + w_j²), with w the other's residuals."""
-        u, squares = self.residuals, other.residuals.square()
-        even = (squares if other is self else u.square()) @ squares.T
-        odd = squares.mul_(u) @ u.T
-        n, dtype = u.shape[1], self.values.dtype
+        (p, n), dtype = self.residuals.shape, self.values.dtype
+        even, odd = self.residuals.new_zeros(2, p, p)
+        for part in _spans(n):
+            u, squares = self.residuals[:, part], other.residuals[:, part].square()
+            even += gram(squares.T) if other is self else u.square() @ squares.T
+            odd.addmm_(squares.mul_(u), u.T)
         return even.to(dtype) / n, (odd + odd.T).to(dtype) / n
 
 
@@ -214,6 +255,10 @@ def inverse(matrix: Tensor, constraints: Tensor, ridge: float = 0.0) -> Tensor |
     if failure:
         return None
     return torch.cholesky_inverse(factor).addmm_(constraints, constraints.T, alpha=-1)
+
+
+def _spans(n: int) -> list[slice]:
+    return [slice(start, start + SAMPLES_AT_A_TIME) for start in range(0, n, SAMPLES_AT_A_TIME)]
 
 
 def _partial_correlations(precision: Tensor) -> Tensor:
