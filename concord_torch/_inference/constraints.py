@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._base.runtime import buffers
+from .._engine.problem.forms import correlation_of
 from .._kernels.gram import gram
 from .correlations import Pearson
 
@@ -16,6 +18,8 @@ SEPARATION = 4.0  # the ratio between the constraints' eigenvalues and the next
 FEWEST_TIED = 6  # columns that a nearly exact constraint must dominate
 LOCAL_LEVERAGE = 0.15
 SPARE_SAMPLES = 1.2  # per variable; with fewer, sampling alone makes eigenvalues near 0
+FEWEST_FOR_FLOAT32 = 1000  # columns; a narrower table is quick enough in float64
+ROUNDING_MARGIN = 10  # times the usual error of an eigenvalue, which is eps times the largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +59,35 @@ def can_be_found(p: int, dof: int) -> bool:
     return p > 1 and dof > SPARE_SAMPLES * p + 2
 
 
+def are_ruled_out(values: Tensor) -> bool:
+    """Whether float32 already shows that large (n, p) values have none, at a third of the cost."""
+    if values.shape[1] < FEWEST_FOR_FLOAT32:
+        return False
+    unit = buffers.empty(values.shape, torch.float32, values.device)
+    mean, lowest, highest = values.mean(dim=0), values.amin(dim=0), values.amax(dim=0)
+    extent = (highest - lowest).masked_fill_(highest == lowest, torch.inf)
+    if not (highest - lowest).isfinite().all():
+        return False
+    for part in buffers.pieces(values):
+        unit[part] = (values[part] - mean).div_(extent)
+    matrix = correlation_of(gram(unit))[0].fill_diagonal_(1)
+    if not matrix.sum().isfinite():
+        return False
+    if _has_no_small_eigenvalue(matrix):
+        return True
+    eigenvalues = torch.linalg.eigvalsh(matrix)
+    error = ROUNDING_MARGIN * torch.finfo(matrix.dtype).eps * eigenvalues[-1]
+    low, high = eigenvalues[:-1] - error, eigenvalues[1:] + error
+    return bool(low[0] > error) and not ((high > SEPARATION * low) & (low < NEARLY_EXACT)).any()
+
+
 def find(matrix: Tensor) -> Constraints:
     """From the correlations before ranking, which would hide them, and after the covariates."""
     is_varying = matrix.diagonal() > 0
-    shifted = matrix + torch.where(is_varying, -NEARLY_EXACT, 1).to(matrix).diag()
-    if not torch.linalg.cholesky_ex(shifted).info:
+    matrix = matrix + (~is_varying).diag()
+    if _has_no_small_eigenvalue(matrix):
         return Constraints.none(matrix)
-    values, vectors = torch.linalg.eigh(matrix + (~is_varying).diag())
+    values, vectors = torch.linalg.eigh(matrix)
     rounding = max(EXACT, 10 * len(matrix) ** 0.5 * torch.finfo(matrix.dtype).eps)
     count, values = int((values < rounding).sum()), values.clamp(min=rounding)
     is_apart = (values[1:] > SEPARATION * values[:-1]) & (values[:-1] < NEARLY_EXACT)
@@ -69,6 +95,12 @@ def find(matrix: Tensor) -> Constraints:
         if end > count and _ties_many(values[count:], vectors[:, count:], end - count, is_varying):
             count = end
     return _with_local_first(vectors[:, :count], int(is_varying.sum()))
+
+
+def _has_no_small_eigenvalue(matrix: Tensor) -> bool:
+    shifted = matrix.clone()
+    shifted.diagonal().sub_(NEARLY_EXACT)
+    return not torch.linalg.cholesky_ex(shifted).info
 
 
 def _ties_many(values: Tensor, vectors: Tensor, count: int, is_varying: Tensor) -> bool:

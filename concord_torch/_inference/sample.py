@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from .._base.runtime import memory
+from .._base.runtime import buffers, memory
 from .._base.runtime.diagnostics import Name
 from .._base.runtime.precision import widest_dtype
 from .._base.runtime.spelling import option
@@ -17,9 +17,9 @@ from .._data.transforms.log_ratios import log_ratios, zero_level
 from .._data.transforms.missing import completed
 from .._data.transforms.ordinal import OrdinalScores, ordinal_scores
 from .._data.transforms.ranks import Ranking
-from .._data.validation.arrays import Table
-from .._engine.fitting.dataset import checked_columns
+from .._data.validation.arrays import Table, reject_non_finite, varying_columns
 from .._engine.problem.forms import correlation_of
+from .._engine.problem.standardize import unit_columns
 from .._kernels.gram import gram
 from . import constraints as constraining
 from . import covariates as adjusting
@@ -47,7 +47,7 @@ class Sample:
     is_filter_suitable: bool = True
     observed: Tensor | None = None  # only if values are missing
     ordinal: OrdinalScores | None = None
-    values: Tensor | None = field(default=None, repr=False)  # (n, p), as they were given
+    values: Tensor | None = field(default=None, repr=False)  # (n, p) as given, maybe in float32
 
     @property
     def p(self) -> int:
@@ -113,8 +113,11 @@ def from_rows(
     memory.check_available(
         BYTES_PER_CELL * table.values.numel(), device, "infer", "Pass fewer rows."
     )
-    values = given = table.values.detach().to(widest_dtype(device))
-    is_varying = values.nan_to_num(-math.inf).amax(dim=0) > values.nan_to_num(math.inf).amin(dim=0)
+    values = given = table.values.detach()
+    is_only_ranked = transform in ("rank", "robust") and covariates is None and not options.series
+    if not (is_only_ranked and values.dtype == torch.float32):
+        values = given = buffers.converted(values, widest_dtype(device))
+    is_varying = varying_columns(values)
     if options.series and clusters is not None:
         order = clusters.argsort(stable=True)
         values, clusters = values[order], clusters[order]
@@ -135,7 +138,7 @@ def from_rows(
     if learned.row_scale is not None:  # a weighted regression, in which the mean is weighted too
         design = adjusting.orthonormal(design * learned.row_scale)
     rows, scale = _unit_rows(learned, design, is_tested, names, fill_well=bool(options.factors))
-    pearson, is_missing = Pearson.of(rows, design), values.isnan()
+    pearson = Pearson.of(rows, design)
     if pearson.matrix is not None and transform is not None:
         constraints = constraints.adapted_to(pearson.matrix)
     nu = math.inf if learned.scores is None else learned.scores.nu
@@ -153,7 +156,7 @@ def from_rows(
         0.0 if learned.ranking is None else _rank_noise(len(values), nu),
         series.inflation(rows) if isinstance(variance, Bartlett) else 1.0,
         is_filter_suitable,
-        ~is_missing.T.contiguous() if is_missing.any() else None,
+        ~values.isnan().T.contiguous() if ranking.n_missing() else None,
         ordinal,
         given,
     )
@@ -199,7 +202,7 @@ def _check_semidefinite(correlation: Tensor, given: torch.dtype) -> None:
 def _design(
     values: Tensor, transform: str | None, covariates: Tensor | None, series: Tensor | None
 ) -> Tensor:
-    rows = [values.new_ones(1, len(values))]
+    rows = [values.new_ones(1, len(values), dtype=widest_dtype(values.device))]
     if covariates is not None:
         rows.append(covariates)
         if transform in ("rank", "robust"):
@@ -218,14 +221,17 @@ def _design(
 
 
 def _constraints(values: Tensor, design: Tensor, is_tested: Tensor) -> Constraints:
+    none = Constraints(design.new_zeros(values.shape[1], 0))
     if not constraining.can_be_found(int(is_tested.sum()), len(values) - len(design)):
-        return Constraints.none(values.T)
+        return none
     if values.sum().isnan():
         is_complete = ~values.isnan().any(dim=1)
         if is_complete.sum() <= len(design):
-            return Constraints.none(values.T)
+            return none
         design = adjusting.orthonormal(design[:, is_complete])
         return _constraints(values[is_complete], design, is_tested)
+    if len(design) == 1 and constraining.are_ruled_out(values):
+        return none
     rows = _unit_rows(Learned(values), design, is_tested, None, fill_well=False)[0]
     return constraining.find(gram(rows.T))
 
@@ -285,16 +291,25 @@ def _unit_rows(
             values = completed(Table(values, names)).values
         else:
             values = adjusting.filled(values.T, design).T
-    columns = checked_columns(values, values.dtype, names)
-    rows = columns.unit.T
-    if learned.row_scale is not None:  # the plain mean must stay in, as it is not in the design
-        rows = values.T / (columns.deviation * len(values) ** 0.5).clamp(min=1e-30)[:, None]
-    rows = (rows * (is_tested & (columns.deviation > 0))[:, None]).contiguous()
+    rows, deviation = values.T, design.new_empty(values.shape[1])
+    if learned.scores is None or not rows.is_contiguous():  # the scores of ranks can be overwritten
+        rows = buffers.empty(rows.shape, design.dtype, design.device)
+    for part in buffers.pieces(rows):
+        own = rows[part].copy_(values.T[part])
+        columns = unit_columns(own[:, :, None], own.dtype)  # as a batch, which keeps the layout
+        deviation[part] = columns.deviation[:, 0]
+        if learned.row_scale is None:
+            own.copy_(columns.unit[:, :, 0])
+        else:  # the plain mean must stay in, as it is not in the design
+            own /= (columns.deviation * len(values) ** 0.5).clamp(min=1e-30)
+        own[~is_tested[part] | (deviation[part] == 0)] = 0
+    if not deviation.isfinite().all():
+        reject_non_finite(values, names)
     rows.addmm_(rows @ design.T, design, alpha=-1)
     kept = torch.linalg.vector_norm(rows, dim=1)
     kept *= kept.square() > max(adjusting.EXPLAINED, 100 * torch.finfo(rows.dtype).eps ** 2)
     rows /= kept.masked_fill(kept == 0, torch.inf)[:, None]
-    return rows, (columns.deviation * kept).masked_fill(kept == 0, 1)
+    return rows, (deviation * kept).masked_fill(kept == 0, 1)
 
 
 def _variance(
@@ -326,13 +341,14 @@ def _least_p(ranking: Ranking, is_ranked: bool) -> Tensor:
 
     Gaussian columns need no such floor, so without ranks it is only for those with ties.
     """
-    ordered, dtype = ranking.ordered, ranking.ordered.dtype
+    ordered, dtype = ranking.ordered, widest_dtype(ranking.ordered.device)
     # With more different values than this, the share is below the smallest float.
-    is_few = (ordered[:, 1:] != ordered[:, :-1]).sum(dim=1) <= 200
+    pieces = (ordered[part] for part in buffers.pieces(ordered))
+    is_few = torch.cat([(own[:, 1:] != own[:, :-1]).sum(dim=1) <= 200 for own in pieces])
     few = Ranking(*(part[is_few] for part in ranking))
     sizes, n = few.tie_sizes().to(dtype), (few.ordered < math.inf).sum(dim=1).to(dtype)
     share = (((sizes + 1).lgamma() / sizes).sum(dim=1) - (n + 1).lgamma()).exp()
     applies = (sizes.amax(dim=1) > 1) | is_ranked
-    return ordered.new_zeros(len(ordered)).masked_scatter_(
+    return ordered.new_zeros(len(ordered), dtype=dtype).masked_scatter_(
         is_few, (2 * share).clamp(max=1) * applies
     )

@@ -124,6 +124,13 @@ def check_cells(table: Table, allow_missing: bool) -> None:
             raise ValueError(f"X has only NaN in {name_columns(empty, table.names)}, so drop that")
 
 
+def varying_columns(values: Tensor) -> Tensor:
+    """Whether each column holds two different values, missing ones aside."""
+    if values.sum().isnan():
+        return values.nan_to_num(-math.inf).amax(dim=0) > values.nan_to_num(math.inf).amin(dim=0)
+    return values.amax(dim=0) > values.amin(dim=0)
+
+
 def reject_non_finite(values: Tensor, names: list[Name] | None, first_row: int = 0) -> None:
     """Raise an error that names the cell that made a sum non-finite."""
     is_bad = ~values.isfinite()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._base.runtime.diagnostics import name_columns, warn
 from ..._base.runtime.spelling import either, option
-from ..._data.validation.arrays import Table
+from ..._data.validation.arrays import Table, varying_columns
 from ..inputs import Input
 
 
@@ -51,7 +51,7 @@ def _is_constant(given: Input) -> Tensor:
     values = given.table.values
     if given.is_covariance:
         return values.diagonal() == 0
-    return values.nan_to_num(-torch.inf).amax(dim=0) == values.nan_to_num(torch.inf).amin(dim=0)
+    return ~varying_columns(values)
 
 
 def _with_columns_of(one: Input, other: Input) -> Input:

@@ -64,6 +64,7 @@ def _differ_in_coarseness(models: Sequence[Model]) -> bool:
         if (values := model.sample.values) is None:
             return False
         some = values[:: -(-len(values) // columns.MOST_SAMPLES), : columns.MOST_COLUMNS]
-        kept.append(ordinal_scores(some.T.contiguous()).hermite[:, 0].square())
+        some = some.T.to(model.sample.scale.dtype).contiguous()
+        kept.append(ordinal_scores(some).hermite[:, 0].square())
     is_large = min(len(model.sample.values) for model in models) >= 100  # type: ignore[arg-type]
     return is_large and abs(float((kept[0] - kept[1]).mean())) > UNLIKE_COARSENESS

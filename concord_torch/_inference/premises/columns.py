@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base.runtime.diagnostics import name_columns, warn
+from ..._base.runtime.precision import widest_dtype
 from ..._base.runtime.spelling import option
 from ..._base.sparse import Pattern
 from ..._data.transforms.ordinal import ordinal_scores
@@ -190,7 +191,7 @@ def _are_counts(values: Tensor) -> bool:
 
 
 def _some_samples(values: Tensor) -> Tensor:
-    return values[:: max(1, len(values) // MOST_SAMPLES)]
+    return values[:: max(1, len(values) // MOST_SAMPLES)].to(widest_dtype(values.device))
 
 
 def check_linearity(rows: Tensor, covariates: Tensor) -> bool:

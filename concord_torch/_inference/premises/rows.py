@@ -69,6 +69,7 @@ def _check_season(given: Input, model: Model) -> bool:
     values, covariates = model.sample.values, given.covariates
     assert values is not None
     columns = values[:MOST_SAMPLES, :: -(-model.sample.p // series.MOST_VARIABLES)].T
+    columns = columns.to(model.sample.scale.dtype)
     design = torch.ones_like(columns[:1])
     if covariates is not None:
         design = torch.cat([design, covariates[:, :MOST_SAMPLES]])
