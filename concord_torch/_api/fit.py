@@ -129,7 +129,8 @@ def fit(
     if torch.compiler.is_compiling():  # the solvers' control flow depends on the data
         return torch.compiler.disable(fit)(**arguments)
     options = {name: arguments[name] for name in OPTIONS}
-    fitter = prepare(X, covariance, n_samples, options, isinstance(lam, str) and lam == "cv")
+    needs_rows = isinstance(lam, str) and lam == "cv"
+    fitter = prepare(X, covariance, n_samples, options, needs_rows, only_lam=lam)
     if lam is None or isinstance(lam, str):
         graphs = _fit_chosen_lam(fitter, lam, n_edges, init)
     else:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._base.runtime import memory
+from ..._base.runtime import buffers, memory
 from ..._base.runtime.diagnostics import Name, name_columns, warn
 from ..._base.runtime.precision import full_precision, solving, widest_dtype
 from ..._base.storage.pickling import State
@@ -67,7 +67,7 @@ class Dataset:
 def from_table(table: Table, options: Options) -> Dataset:
     values, dtype = table.values.detach(), table.dtype
     (n, p), problems = values.shape[-2:], len(values) if values.ndim == 3 else 1
-    as_covariance = _prefers_covariance(n, p, options)
+    as_covariance = prefers_covariance(n, p, options)
     if as_covariance and values.ndim == 2 and n > 2 * piece_height(p):
         moments = moments_of(table.pieces(piece_height(p)), table.names)
         form, scale = _covariance_form(moments.covariance[None], dtype, options, table.names)
@@ -81,11 +81,24 @@ def from_table(table: Table, options: Options) -> Dataset:
     return Dataset(form, scale, n, table.names, values.ndim == 3, table.values, raw=table.raw)
 
 
+def in_data_form(table: Table) -> Dataset:
+    """For one standardised table, with room left for S."""
+    values, (n, p) = table.values.detach(), table.values.shape
+    what = f"a fit of {n:,} samples by {p:,} variables"
+    memory.check_available(
+        (3 * n * p + 2 * p * p) * table.dtype.itemsize, values.device, what, LESS_DATA
+    )
+    unit, _, deviation = checked_columns(values, table.dtype, table.names)
+    form = DataForm(buffers.empty_like(unit.T).copy_(unit.T)[None], (deviation > 0).to(unit.dtype))
+    scale = deviation.masked_fill(deviation == 0, 1)[None]
+    return Dataset(form, scale, n, table.names, source=table.values, raw=table.raw)
+
+
 def form_of(columns: Columns, options: Options) -> tuple[Form, Tensor]:
     """The form of a batch of standardised tables, and what each column was divided by."""
     unit, _, deviation = columns
     is_varying = (deviation > 0).to(unit.dtype)
-    if _prefers_covariance(unit.shape[1], unit.shape[2], options):
+    if prefers_covariance(unit.shape[1], unit.shape[2], options):
         with full_precision(unit.device):
             correlation = gram(unit)
         correlation.diagonal(dim1=1, dim2=2).copy_(is_varying)
@@ -128,7 +141,7 @@ def moments_of(pieces: Iterable[Tensor], names: list[Name] | None) -> Moments:
     return total
 
 
-def _prefers_covariance(n: int, p: int, options: Options) -> bool:
+def prefers_covariance(n: int, p: int, options: Options) -> bool:
     """S costs one product and makes every scan cheap, but takes p * p memory."""
     if options.group is not None:
         return p <= n  # the ranks share the data form's scans, and would each form all of S

@@ -18,7 +18,7 @@ from ..._data.validation.types import Group
 from ..options import Options
 from ..problem.moments import Moments
 from . import dataset as datasets
-from . import distributed
+from . import distributed, mixed_precision
 from .dataset import Dataset
 from .fitter import Fitter
 
@@ -38,7 +38,9 @@ def prepare(
     n_samples: object,
     keywords: Mapping[str, object],
     needs_rows: bool = True,
+    only_lam: object = None,
 ) -> Fitter:
+    """``only_lam`` is for a caller that makes one fit, at that lam."""
     group = cast(Group, keywords.get("group"))
     with distributed.on_all_ranks(group) as must_agree:
         options = Options.of(keywords)
@@ -47,7 +49,9 @@ def prepare(
         source = read_source(X, covariance, n_samples, is_shard, needs_rows or changes_rows)
         if changes_rows and not is_shard and isinstance(source, SparseStream):
             source = source.joined()  # which says how much memory that needs
-        read = _formed(_transformed(source, options), options)
+        source = _transformed(source, options)
+        is_mixed = isinstance(source, Table) and mixed_precision.suits(source, options, only_lam)
+        read = _formed(source, options, is_mixed)
         must_agree.update(options.shared_by_ranks())
         must_agree.update(_describe(read), checkpoint=options.checkpoint is not None)
     if isinstance(read, _Summary):
@@ -56,7 +60,7 @@ def prepare(
     if group is not None:
         distributed.align(read.form, group)
     with distributed.on_all_ranks(group):
-        fitter = Fitter(read, options)
+        fitter = (mixed_precision.MixedPrecisionFitter if is_mixed else Fitter)(read, options)
     read.warn_of_constants()
     return fitter
 
@@ -80,9 +84,9 @@ def _transformed(source: Source, options: Options) -> Source:
     raise ValueError('missing="impute" needs one table, not an iterable of batches; join them')
 
 
-def _formed(source: Source, options: Options) -> Dataset | _Summary:
+def _formed(source: Source, options: Options, is_mixed: bool) -> Dataset | _Summary:
     if isinstance(source, Table):
-        return datasets.from_table(source, options)
+        return datasets.in_data_form(source) if is_mixed else datasets.from_table(source, options)
     if isinstance(source, Covariance):
         return datasets.from_covariance(*source, options)
     return _Summary(datasets.moments_of(source.pieces(), source.names), source.dtype, source.names)
