@@ -56,9 +56,9 @@ class LamSearch:
             while fitter.lam_max and lam > least and not self._is_past_minimum():
                 lam = max(lam * math.exp(-step), least)
                 self._add_trial(lam)
-                if self.limits_edges and self._is_minimum_beyond_limit():
+                if self.limits_edges and (stop := self._stop_before_minimum()) is not None:
                     self.has_stopped_at_limit = True
-                    return self._trial_at_limit()
+                    return stop
                 step = self._next_step()
             for _ in range(MOST_REFINEMENTS):
                 if (interval := self._interval_to_bisect()) is None:
@@ -97,10 +97,16 @@ class LamSearch:
         self.trials.insert(index, trial)
         self._bar.show(1 - 0.8 ** len(self.trials), f"lam {lam:.3g}, {len(edges):,} edges")
 
-    def _is_minimum_beyond_limit(self) -> bool:
-        """It takes two trials past the limit, as the first may have stepped over the minimum."""
-        upper, last = self.trials[-2:]
-        return last is self.best and min(len(upper.edges), len(last.edges)) >= self.edge_limit
+    def _stop_before_minimum(self) -> Trial | None:
+        """The trial at the limit, if a denser one scores best, so that the minimum lies beyond."""
+        last, before = self.trials[-1], list(self.trials)
+        if last is not self.best or len(last.edges) < self.edge_limit:
+            return None
+        at_limit = self._trial_at_limit()
+        if at_limit is not last and last is self.best:
+            return at_limit
+        self.trials = before  # the last may have stepped over the minimum
+        return None
 
     def _trial_at_limit(self) -> Trial:
         """Narrow the interval in which the number of edges crosses the limit."""
