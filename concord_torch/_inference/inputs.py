@@ -17,9 +17,10 @@ from .._data.validation.arrays import Table, check_cells
 from .._data.validation.matrices import read_pairs
 from .._data.validation.sources import Covariance, read_source
 from .._data.validation.stream import Stream
-from . import sample
+from . import prepare
 from .neighbours import Candidates
 from .options import InferenceOptions
+from .sample import Sample
 
 MOSTLY_COMPLETE = 0.9  # from this share of complete rows, the others are not worth a jackknife
 FEW_REPEATS = 0.02
@@ -46,10 +47,10 @@ class Input:
     def n_clusters(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
-    def sample(self, options: InferenceOptions) -> sample.Sample:
+    def sample(self, options: InferenceOptions) -> Sample:
         if self.given is not None:
-            return sample.from_covariance(self.table, self.n_samples, self.given)
-        return sample.from_rows(self.table, self.covariates, self.clusters, options)
+            return prepare.from_covariance(self.table, self.n_samples, self.given)
+        return prepare.from_rows(self.table, self.covariates, self.clusters, options)
 
     def of_rows(self, rows: Tensor) -> Input:
         """``rows`` is a mask or a permutation."""
