@@ -38,7 +38,6 @@ Data: TypeAlias = Matrix | Iterable[Matrix | Sequence[Matrix]]  # one table, or 
 Lam: TypeAlias = float | Matrix
 Pairs: TypeAlias = Matrix | Iterable[Sequence[Name]]
 Start: TypeAlias = Network | Matrix | Sequence[Network]
-Labels: TypeAlias = Iterable[Hashable] | Mapping[Name, Hashable]
 Covariates: TypeAlias = Matrix | Iterable[object] | Mapping[Name, object]
 Clusters: TypeAlias = Name | bool | Tensor | np.ndarray | Iterable[Hashable]
 Group: TypeAlias = ProcessGroup | None
