@@ -69,7 +69,7 @@ def real_data():
 @pytest.fixture(params=["covariance", "data"])
 def form(request, monkeypatch):
     """Runs a test in each form of the problem, whatever the shape of its data."""
-    monkeypatch.setattr(dataset, "_prefers_covariance", lambda *_: request.param == "covariance")
+    monkeypatch.setattr(dataset, "prefers_covariance", lambda *_: request.param == "covariance")
     return request.param
 
 
