@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,7 @@ LARGEST_LEVERAGE = 0.8  # so does a larger leverage
 BEYOND_NOISE = 1.1  # times the largest eigenvalue that noise would give
 LARGEST_WITH_LOCAL_MINIMA = 200  # variables; with more, one start is enough
 SPARE_VECTORS = 2
+LEAST_ERROR_IN_FLOAT32 = 3e-4  # a hundredth of it must be well above the rounding
 
 
 class Rank(NamedTuple):
@@ -101,7 +103,7 @@ class Split:
     def _misfit(self) -> tuple[Tensor, Tensor]:
         """The size of each residual, and a robust scale from its row and its column."""
         size = (self._precision - self.low_rank).abs_()
-        root = (1.48 * size.median(dim=1).values).sqrt()
+        root = (1.48 * _row_medians(size)).sqrt()
         return size, torch.outer(root, root)
 
     def _leave_out(self, is_edge: Tensor, steps: int) -> None:
@@ -111,27 +113,28 @@ class Split:
     def _fit(self, weights: Tensor, steps: int, is_early: bool = False) -> None:
         """Weighted least squares: fill in from the fit and project, with Nesterov's momentum."""
         weights.fill_diagonal_(0)
-        older = self.low_rank
+        change = torch.zeros_like(self.low_rank)
         for step in range(steps):
-            filled = torch.lerp(older, self.low_rank, 1 + step / (step + 3))
+            filled = change.mul_(step / (step + 3)).add_(self.low_rank)
             filled.lerp_(self._precision, weights)
             if is_early and not self._constraints.shape[1]:
                 filled.diagonal().clamp_(min=-LARGEST_EARLY_DIAGONAL)
-            older = self.low_rank
-            self._project(filled)
-            if (self.low_rank - older).abs_().max() < 0.01 * self._error:
+            left, right = self._project(filled)
+            # Two buffers take turns, since a new matrix for each step costs more than the step.
+            older, self.low_rank = self.low_rank, torch.mm(left, right.T, out=filled)
+            change = torch.sub(self.low_rank, older, out=older)
+            if max(-change.min(), change.max()) < 0.01 * self._error:
                 break
 
-    def _project(self, matrix: Tensor) -> None:
-        """Becomes the nearest ``VA' + AV' - UU' + WW'``."""
+    def _project(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """The two factors of the nearest ``VA' + AV' - UU' + WW'``. It overwrites the matrix."""
         constraints, (factors, sums) = self._constraints, self.rank
         product = matrix @ constraints
         half = product - constraints @ (constraints.T @ product) / 2
         left, right = torch.cat([half, constraints], dim=1), torch.cat([constraints, half], dim=1)
         if not factors + sums:
-            self.low_rank = left @ right.T
-            return
-        negated = torch.addmm(matrix, left, right.T, beta=-1)
+            return left, right
+        negated = matrix.addmm_(left, right.T, beta=-1)
         counts = [count + SPARE_VECTORS * bool(count) for count in self.rank]
         if not self._space.shape[1]:
             ends = (top_eigenpairs(s * negated, k)[1] for s, k in zip((1, -1), counts) if k)
@@ -145,12 +148,17 @@ class Split:
         sizes = torch.cat([values[size - factors :].clamp(min=0), values[:sums].clamp(max=0)])
         self.components = self._directions[:, :factors] * sizes[:factors].sqrt()
         left = torch.cat([left, self._directions * -sizes], dim=1)
-        self.low_rank = left @ torch.cat([right, self._directions], dim=1).T
+        return left, torch.cat([right, self._directions], dim=1)
 
 
 def split(precision: Tensor, constraints: Tensor, least: Rank, most: int, error: float) -> Split:
-    """Components are added, up to ``most`` in all, while they explain more than noise would."""
+    """Components are added, up to ``most`` in all, while they explain more than noise would.
+
+    A large fit is in float32.
+    """
     is_small = len(precision) <= LARGEST_WITH_LOCAL_MINIMA
+    if not is_small and error > LEAST_ERROR_IN_FLOAT32:
+        precision, constraints = precision.float(), constraints.float()
 
     def best_of(rank: Rank) -> Split:
         fits = [Split(precision, constraints, rank, error).start_by_huber().finish()]
@@ -196,3 +204,10 @@ def noise_eigenvalue(precision: Tensor) -> float:
     d = torch.linalg.eigvalsh(precision).clamp(min=0)
     w = d[-1] * (1 + torch.logspace(-3, math.log10(3), 60, device=d.device, dtype=d.dtype))
     return float((w * (d / (w[:, None] - d)).sum(dim=1).sqrt()).min())
+
+
+def _row_medians(matrix: Tensor) -> Tensor:
+    if not matrix.is_cpu:
+        return matrix.median(dim=1).values
+    middle = (matrix.shape[1] - 1) // 2  # NumPy's selection is vectorised, and several times faster
+    return torch.from_numpy(np.partition(matrix.numpy(), middle, axis=1)[:, middle])

@@ -143,7 +143,7 @@ def _without_low_rank(
         precision, directions, start, min(top, most - tied), typical_error(measures)
     )
     sparse = precision - fitted.low_rank
-    leverage = fitted.variance_inflation()
+    leverage = fitted.variance_inflation().to(sparse.dtype)
     sparse *= torch.where(fitted.is_edge, 1, leverage)  # as if each had been left out of the fit
     gain = sparse.diagonal().clamp(min=0.5)
     values = (-sparse * gain.rsqrt() * gain.rsqrt()[:, None]).clamp_(-1, 1).fill_diagonal_(0)

@@ -15,7 +15,7 @@ def top_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     if len(matrix) > max(LARGEST_DENSE, 5 * count):
         start = np.random.default_rng(0).standard_normal(len(matrix))
         try:
-            found = eigsh(matrix.cpu().numpy(), count, which="LA", v0=start, tol=1e-8)
+            found = eigsh(matrix.cpu().double().numpy(), count, which="LA", v0=start, tol=1e-8)
             values, vectors = (torch.from_numpy(part).to(matrix) for part in found)
         except ArpackError:  # a matrix of zeros, or eigenvalues that are too close
             values, vectors = torch.linalg.eigh(matrix)

@@ -7,7 +7,7 @@ import torch
 
 import concord_torch as ct
 from concord_torch._base.runtime import buffers
-from concord_torch._inference import constraints, estimates
+from concord_torch._inference import constraints, estimates, low_rank
 
 N, P = 900, 40
 
@@ -93,3 +93,12 @@ def test_float32_rules_out_only_constraints_that_are_absent(change, has_none, dt
     X = change(table()).to(dtype)
     assert constraints.are_ruled_out(X) == has_none
     assert (constraints.find(X.double().T.corrcoef().nan_to_num()).count == 0) == has_none
+
+
+def test_the_low_rank_fit_in_float32_gives_the_estimates_of_float64(monkeypatch):
+    X = ct.datasets.ar2(2500, 210).X
+    X = normalised(X + X[:, :1].flip(0) * torch.linspace(-1, 1, 210))
+    narrow = statistics(X, factors=1)
+    monkeypatch.setattr(low_rank, "LEAST_ERROR_IN_FLOAT32", 1)
+    wide = statistics(X, factors=1)
+    assert narrow[0].equal(wide[0]) and 0 < (narrow[1] - wide[1]).abs().max() < 1e-4
