@@ -10,8 +10,9 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,14 @@ PIECE_CELLS = 1 << 20
 MOST_CELLS = 1 << 26  # beyond this the rows may be on disk, and a second pass is not cheap
 
 
+class _Suspects(NamedTuple):
+    """Edges that are judged together, so that the cost on a GPU does not grow with their number."""
+
+    columns: Tensor  # (2, edges, n): the two ends, less their medians
+    products: Tensor  # (edges, n): of their z-scores, signed to have a positive mean
+    correlation: Tensor
+
+
 def warn_of_outlying_rows(
     rows: Tensor, graph: Network, annotations: Mapping[Name, Any] | None = None
 ) -> None:
@@ -48,19 +57,19 @@ def warn_of_outlying_rows(
         return
     rows = rows.detach()
     far_rows = cache(partial(_far_in_most_columns, rows))
-    single, groups = [], []
-    for pair, products in _suspect_edges(rows, graph):
-        largest, row = products.max(dim=0)
-        if 2 * largest > products.sum() and largest > LEAST_PRODUCT:
-            single.append(int(row))
-        is_outlying = _beyond_gap(pair[:, 0]) | _beyond_gap(pair[:, 1]) | far_rows()
-        if 1 < is_outlying.sum() <= MOST_SHARE * len(rows) and _rests_on(pair, is_outlying):
-            groups.append(is_outlying)
+    single: list[int] = []
+    groups, is_in_group = 0, np.zeros(len(rows), dtype=bool)
+    for suspects in _suspect_edges(rows, graph):
+        verdicts = _single_rows(suspects.products), *_groups(suspects, far_rows())
+        found = torch.cat(verdicts).cpu().numpy()  # the only read for all these edges
+        single_rows, has_group, is_member = np.split(found, np.cumsum([len(verdicts[0])] * 2))
+        single += single_rows[single_rows >= 0].tolist()
+        groups, is_in_group = groups + int(has_group.sum()), is_in_group | (is_member > 0)
     of_edges = f"of the {min(EDGES, graph.n_edges)} strongest edges owe over half their correlation"
-    if len(groups) > len(single):
-        outlying = torch.stack(groups).any(dim=0).nonzero()[:, 0].tolist()
+    if groups > len(single):
+        outlying = np.flatnonzero(is_in_group).tolist()
         warn(
-            f"{len(groups)} {of_edges} to {len(outlying):,} outlying rows, "
+            f"{groups} {of_edges} to {len(outlying):,} outlying rows, "
             f"{100 * len(outlying) / len(rows):.2g}% of all. {_advice(outlying, recorded)}"
         )
     elif single:
@@ -68,37 +77,54 @@ def warn_of_outlying_rows(
         warn(f"{len(single)} {of_edges} to a single row: {_listed(worst)}")
 
 
-def _suspect_edges(rows: Tensor, graph: Network) -> Iterator[tuple[Tensor, Tensor]]:
-    """The strong edges whose correlation is mostly due to large products of z-scores.
-
-    Each comes as its two columns, (n, 2), and those products, signed to have a positive mean.
-    """
+def _suspect_edges(rows: Tensor, graph: Network) -> Iterator[_Suspects]:
+    """The strong edges whose correlation is mostly due to large products of z-scores."""
     pattern, omega = estimate_of(graph).pattern, estimate_of(graph).correlations()
     strongest = omega.off_diagonal.abs().topk(min(EDGES, len(pattern))).indices
-    ends = torch.stack([pattern.first[strongest], pattern.second[strongest]])
-    for pairs in ends.split(max(1, PIECE_CELLS // (2 * len(rows))), dim=1):
-        columns = unit_columns(rows.index_select(1, pairs.flatten()), working_dtype(rows))
-        products = torch.mul(*columns.unit.chunk(2, dim=1))
+    for edges in strongest.split(max(1, PIECE_CELLS // (2 * len(rows)))):
+        raw = rows.index_select(1, torch.cat([pattern.first[edges], pattern.second[edges]]))
+        products = torch.mul(*unit_columns(raw, working_dtype(rows)).unit.chunk(2, dim=1))
         correlation = products.sum(dim=0)
         products *= len(rows) * correlation.sign()
         of_large = torch.threshold(products, LEAST_GROUP_PRODUCT, 0).mean(dim=0)
-        for edge in (2 * of_large > correlation.abs()).nonzero()[:, 0].tolist():
-            yield rows[:, pairs[:, edge]].to(products.dtype), products[:, edge]
+        (which,) = (2 * of_large > correlation.abs()).nonzero(as_tuple=True)
+        if len(which):
+            columns = raw.T.unflatten(0, (2, -1)).index_select(1, which).to(products.dtype)
+            columns -= columns.median(dim=2, keepdim=True).values
+            yield _Suspects(columns, products.T.index_select(0, which), correlation[which])
 
 
-def _beyond_gap(column: Tensor) -> Tensor:
-    """A mask of the values that a wide gap parts from the rest, if there are any."""
-    distance = (column - column.median()).abs_()
-    top = distance.topk(int(MOST_SHARE * len(column)) + 2).values
-    rank = torch.arange(1, len(top), device=top.device)
-    ratio = torch.where(distance.count_nonzero() - rank >= LEAST_BELOW, top[:-1] / top[1:], 1)
-    spacing, last = torch.where(ratio > LEAST_GAP, rank * ratio.log(), 0).max(dim=0)
-    is_beyond = distance >= top[last]
-    if spacing <= LEAST_SPACING:
-        return torch.zeros_like(is_beyond)
-    rest = distance[~is_beyond] / top[last + 1]
-    has_long_tail = rest.square().mean().sqrt() > LONG_TAIL * rest.median()
-    return is_beyond & (ratio[last] > (LEAST_GAP_IN_TAIL if has_long_tail else LEAST_GAP))
+def _single_rows(products: Tensor) -> Tensor:
+    """For each edge, the row that gives it over half its correlation, or else -1."""
+    largest, row = products.max(dim=1)
+    is_single = largest > (products.sum(dim=1) / 2).clamp_(min=LEAST_PRODUCT)
+    return row.masked_fill_(~is_single, -1)
+
+
+def _groups(suspects: _Suspects, is_far: Tensor) -> tuple[Tensor, Tensor]:
+    """Masks of the edges that rest on a group of outlying rows, and of the rows in those groups."""
+    is_outlying = _beyond_gap(suspects.columns.abs()).any(dim=0) | is_far
+    size, most = is_outlying.sum(dim=1, keepdim=True), int(MOST_SHARE * len(is_far))
+    others = _correlation_without(suspects.columns, is_outlying, len(is_far) - size)
+    has_group = (others / suspects.correlation < 0.5) & ((size > 1) & (size <= most)).squeeze(1)
+    return has_group, (is_outlying & has_group[:, None]).any(dim=0)
+
+
+def _beyond_gap(distance: Tensor) -> Tensor:
+    """A mask of the distances that a wide gap parts from the rest of their last dimension."""
+    n = distance.shape[-1]
+    top = distance.topk(int(MOST_SHARE * n) + 2).values
+    above, below = top[..., :-1], top[..., 1:]
+    rank, ratio = torch.arange(1, top.shape[-1], device=top.device), above / below
+    is_gap = (ratio > LEAST_GAP) & ((distance > 0).sum(-1, keepdim=True) >= rank + LEAST_BELOW)
+    spacing, last = ratio.log().mul_(rank).masked_fill_(~is_gap, 0).max(dim=-1, keepdim=True)
+    relative, others = distance / below.gather(-1, last), n - 1 - last
+    is_beyond = relative > 1
+    mean_square = relative.square_().masked_fill(is_beyond, 0).sum(-1, keepdim=True) / others
+    # The median of the others is below a level if half of them are. A count needs no selection.
+    has_short_tail = 2 * (relative < mean_square / LONG_TAIL**2).sum(-1, keepdim=True) < others
+    is_wide = has_short_tail | (ratio.gather(-1, last) > LEAST_GAP_IN_TAIL)
+    return is_beyond & (is_wide & (spacing > LEAST_SPACING))
 
 
 def _far_in_most_columns(rows: Tensor) -> Tensor:
@@ -110,12 +136,13 @@ def _far_in_most_columns(rows: Tensor) -> Tensor:
     return 2 * is_far.sum(dim=1) > max(4, sample.shape[1])
 
 
-def _rests_on(pair: Tensor, is_outlying: Tensor) -> bool:
-    """Whether the other rows alone have under half the correlation of all rows."""
-    whole, rest = (
-        unit_columns(part, pair.dtype).unit.prod(dim=1).sum() for part in (pair, pair[~is_outlying])
-    )
-    return bool(2 * rest * whole.sign() < whole.abs())
+def _correlation_without(columns: Tensor, is_outlying: Tensor, others: Tensor) -> Tensor:
+    """Each edge's correlation in its ``others`` other rows, or 0 if a column is constant there."""
+    rest = columns.masked_fill(is_outlying, 0)  # such a column equals its median, and so is 0
+    rest /= torch.linalg.vector_norm(rest, torch.inf, dim=2, keepdim=True)  # so squares are safe
+    rest.sub_(rest.sum(dim=2, keepdim=True) / others).masked_fill_(is_outlying, 0)
+    rest /= torch.linalg.vector_norm(rest, dim=2, keepdim=True)
+    return rest.prod(dim=0).sum(dim=1).nan_to_num_(0)
 
 
 def _listed(rows: list[int]) -> str:
