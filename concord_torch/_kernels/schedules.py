@@ -11,14 +11,21 @@ from .compiled import cpu
 from .operands import Schedule
 
 
-def colour_schedule(pattern: Pattern, p: int) -> Schedule:
-    """Few classes: the circle method for all pairs, a greedy colouring otherwise."""
+def colour_schedule(pattern: Pattern, p: int, on_host: Pattern | None = None) -> Schedule:
+    """Few classes: the circle method for all pairs, a greedy colouring otherwise.
+
+    ``on_host`` is the same pattern on the CPU, if the caller has it already.
+    """
     if len(pattern) == pattern.nodes * (p - 1) // 2:
         colours = circle_colours(pattern.first % p, pattern.second % p, p)
-        return _by_class(pattern, p, colours)._replace(is_circle=True)
-    on_host = Pattern(pattern.nodes, pattern.first.cpu(), pattern.second.cpu())
+        return _by_class(pattern, p, colours, p if p % 2 else p - 1)._replace(is_circle=True)
+    if on_host is None:
+        on_host = Pattern(pattern.nodes, pattern.first.cpu(), pattern.second.cpu())
     colours = native_abi.colour(on_host) if cpu.library() else greedy_colours(on_host)
-    return _by_class(pattern, p, colours.to(pattern.device))
+    classes = int(colours.numpy().max(initial=0)) + 1
+    # CUDA has staged pageable memory by the time that the copy returns, so the host need not wait.
+    colours = colours.to(pattern.device, non_blocking=pattern.first.is_cuda, copy=True)
+    return _by_class(pattern, p, colours, classes)
 
 
 def cyclic_schedule(pattern: Pattern, p: int) -> Schedule:
@@ -27,7 +34,8 @@ def cyclic_schedule(pattern: Pattern, p: int) -> Schedule:
     for i, j in zip(pattern.first.tolist(), pattern.second.tolist()):
         levels.append(max(ready[i], ready[j]))
         ready[i] = ready[j] = levels[-1] + 1
-    return _by_class(pattern, p, torch.tensor(levels, dtype=torch.int64, device=pattern.device))
+    colours = torch.tensor(levels, dtype=torch.int64, device=pattern.device)
+    return _by_class(pattern, p, colours, max(levels, default=0) + 1)
 
 
 def circle_colours(first: Tensor, second: Tensor, p: int) -> Tensor:
@@ -48,8 +56,8 @@ def greedy_colours(pattern: Pattern) -> Tensor:
     return torch.tensor(colours, dtype=torch.int64, device=pattern.device)
 
 
-def _by_class(pattern: Pattern, p: int, colours: Tensor) -> Schedule:
-    classes = int(colours.max()) + 1 if len(pattern) else 1
-    labels, order = (pattern.first // p * classes + colours).sort(stable=True)
+def _by_class(pattern: Pattern, p: int, colours: Tensor, classes: int) -> Schedule:
+    labels = colours if pattern.nodes == p else pattern.first // p * classes + colours
+    labels, order = labels.sort(stable=True)
     bounds = torch.arange(pattern.nodes // p * classes + 1, device=pattern.device)
     return Schedule(order, torch.searchsorted(labels, bounds), classes)
