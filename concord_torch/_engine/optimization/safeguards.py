@@ -39,6 +39,10 @@ class StallDetector:
         return self.idle_rounds >= (30 if has_violators else 3)
 
 
+def has_diverged(residual: float) -> bool:
+    return math.isnan(residual) or residual >= 1e30
+
+
 def check_has_minimum(problem: Problem) -> None:
     """Raises if unpenalised edges let Ω grow without bound in the null space of S."""
     form, penalty = problem.form, problem.penalty
@@ -66,12 +70,20 @@ def check_not_singular(problem: Problem) -> None:
 def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, tol: float) -> None:
     # (Ω S Ω)_ii is negative only if S is indefinite, and Q is then unbounded below.
     scale = omega.diagonal.square() * problem.nodes.curvature
-    if not (point.quadratic > -1e-3 * scale).all() or not point.residual.isfinite().all():
+    is_sound = (point.quadratic > -1e-3 * scale).all() & point.residual.isfinite().all()
+    check_growth(problem, omega, bool(is_sound), float(scale.max()), tol)
+
+
+def check_growth(
+    problem: Problem, omega: Symmetric, is_sound: bool, scale: float, tol: float
+) -> None:
+    """The same check, from numbers on the host. ``scale`` is the largest ω_ii² s_ii."""
+    if not is_sound:
         raise NoMinimumError(
             "the fit diverges, because the covariance is not positive semidefinite. Repair it "
             "(clip its negative eigenvalues), or pass a ridge larger than the most negative one."
         )
-    if problem.penalty.kind != PenaltyKind.L1 and not problem.ridge and scale.max() > 100:
+    if problem.penalty.kind != PenaltyKind.L1 and not problem.ridge and scale > 100:
         flat_beyond = problem.penalty.gamma * problem.penalty.at(omega.pattern, omega.values.dtype)
         if columns := _unbounded_columns(
             problem, omega.pattern.select(omega.off_diagonal.abs() > flat_beyond)
@@ -83,9 +95,10 @@ def check_not_diverging(problem: Problem, omega: Symmetric, point: Evaluation, t
     # As Ω diverges the gradient falls as 1 / ω_ii, which would look like convergence.
     limit = min(max(0.1 / tol, 1e3), 1e7) ** 2
     is_bounded = problem.ridge or problem.diagonal == DiagonalKind.FROZEN
-    if not is_bounded and scale.max() > limit and _has_flat_directions(problem):
+    if not is_bounded and scale > limit and _has_flat_directions(problem):
+        worst = int((omega.diagonal.square() * problem.nodes.curvature).argmax())
         raise NoMinimumError(
-            f"there is no minimum: column {int(scale.argmax()) % problem.form.p} is predicted "
+            f"there is no minimum: column {worst % problem.form.p} is predicted "
             f"exactly through edges that cost nothing more as they grow. {ADVICE}"
         )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from ..._kernels.backend import Backend
 from ..._kernels.operands import Progress, Task
 from ..._kernels.schedules import colour_schedule
+from ..optimization.safeguards import has_diverged
 from ..parts import Feature, Solver
 
 FEWEST_NODES_FOR_THREADS, FEWEST_PAIRS_FOR_THREADS = 256, 5000
@@ -49,10 +49,6 @@ def _colouring_is_faster(backend: Backend, task: Task) -> bool:
         task.rows.p >= FEWEST_NODES_FOR_THREADS and len(task.pattern) >= FEWEST_PAIRS_FOR_THREADS
     )
     return is_threaded and is_large
-
-
-def has_diverged(residual: float) -> bool:
-    return math.isnan(residual) or residual >= 1e30
 
 
 class _Coordinate(Solver):

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..._kernels.backend import Backend
 from ..._kernels.operands import DiagonalKind, Progress, Task
+from ..optimization.safeguards import has_diverged
 from ..optimization.smooth import Point, gradient_at, inner, residual_at, rise_above_tangent
 from ..parts import Solver
-from .coordinate import CoordinateDescent, has_diverged
+from .coordinate import CoordinateDescent
 
 SUFFICIENT_DECREASE = 1e-4
 MAX_SWEEPS_PER_STEP = 500

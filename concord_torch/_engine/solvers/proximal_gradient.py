@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..._kernels.backend import Backend
 from ..._kernels.operands import Progress, Task
+from ..optimization.safeguards import has_diverged
 from ..optimization.smooth import Point, gradient_at, inner, residual_at, rise_above_tangent
 from ..parts import Feature, Solver
-from .coordinate import has_diverged
 
 MAX_HALVINGS = 100
 
