@@ -22,6 +22,9 @@ from ..._base.runtime.spelling import either
 from ..._results.data_table import DataTable
 from .frames import holds_numbers, is_frame, not_numeric, read_frame
 
+# There a piece costs launches and host reads. Far longer ones would lose digits in float32 sums.
+PIECES_AT_ONCE_ON_A_GPU = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -37,6 +40,8 @@ class Table:
         return working_dtype(self.values)
 
     def pieces(self, height: int) -> Iterator[Tensor]:
+        if not self.values.is_cpu:
+            height *= PIECES_AT_ONCE_ON_A_GPU
         for start in range(0, self.values.shape[-2], height):
             yield self.values[..., start : start + height, :].detach()
             if self.mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
