@@ -56,6 +56,12 @@ class WarpShortlist {
       const int k = slot * kWarp + lane();
       entries_[slot] = k < length ? Candidate<T>{scores[k], partners[k]} : Candidate<T>{0, -1};
     }
+    cutoff_ = last_score();
+  }
+
+  // An empty list, which takes only scores above the floor.
+  __device__ WarpShortlist(T floor, int length) : length_(length), cutoff_(floor) {
+    for (int slot = 0; slot < kSlots; ++slot) entries_[slot] = {floor, -1};
   }
 
   __device__ void store(T* scores, int64_t* partners) const {
@@ -65,8 +71,27 @@ class WarpShortlist {
     }
   }
 
-  // The last score of the list.
-  __device__ T cutoff() const {
+  // Visits those of this lane's entries that are not empty.
+  template <typename Visit>
+  __device__ void for_own_entries(Visit visit) const {
+    CONCORD_UNROLL
+    for (int slot = 0; slot < kSlots; ++slot)
+      if (slot * kWarp + lane() < length_ && entries_[slot].partner >= 0) visit(entries_[slot]);
+  }
+
+  // Each lane offers a score, or none, for the partner first_partner + lane.
+  __device__ void offer(bool is_candidate, T score, int64_t first_partner) {
+    unsigned hits = __ballot_sync(kAllLanes, is_candidate && score >= cutoff_);
+    if (!hits) return;
+    for (; hits; hits &= hits - 1) {
+      const int hit = __ffs(hits) - 1;
+      insert({__shfl_sync(kAllLanes, score, hit), first_partner + hit});
+    }
+    cutoff_ = last_score();
+  }
+
+ private:
+  __device__ T last_score() const {
     T score = 0;
     for (int slot = 0; slot < kSlots; ++slot)
       if (slot * kWarp < length_) score = entries_[slot].score;
@@ -86,10 +111,10 @@ class WarpShortlist {
     }
   }
 
- private:
   static constexpr int kSlots = kLongestShortlist / kWarp;
   Candidate<T> entries_[kSlots];
   int length_;
+  T cutoff_;
 };
 
 // A warp to each row of the tile, or to each column. The warps of a block take columns that lie
@@ -106,18 +131,11 @@ __global__ void scan_kernel(CollectArgs<T> a) {
     T* scores = a.scores + node * a.length;
     int64_t* partners = a.partners + node * a.length;
     WarpShortlist<T> list(scores, partners, int(a.length));
-    T cutoff = list.cutoff();
     for (int64_t begin = 0; begin < count; begin += kWarp) {
       const int64_t index = begin + lane();
       const bool is_candidate = index < count && first_partner + index != node;
       const T size = is_candidate ? std::fabs(entries[index * stride]) : T(0);
-      unsigned hits = __ballot_sync(kAllLanes, is_candidate && size >= cutoff);
-      if (!hits) continue;
-      for (; hits; hits &= hits - 1) {
-        const int hit = __ffs(hits) - 1;
-        list.insert({__shfl_sync(kAllLanes, size, hit), first_partner + begin + hit});
-      }
-      cutoff = list.cutoff();
+      list.offer(is_candidate, size, first_partner + begin);
     }
     list.store(scores, partners);
   }

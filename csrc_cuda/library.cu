@@ -98,14 +98,23 @@ void update_diagonal(SWEEP_PARAMETERS) {
   dispatch({SWEEP_TENSORS}, [&](auto ops, Gpu& gpu) { ops.update_diagonal(gpu, SWEEP_ARGS); });
 }
 
-void evaluate(SWEEP_PARAMETERS, In first, In second, In diagonal_product, In quadratic, In gradient,
-              In residual, In objective) {
-  dispatch(
-      {SWEEP_TENSORS, first, second, diagonal_product, quadratic, gradient, residual, objective},
-      [&](auto ops, Gpu& gpu) {
-        ops.evaluate(gpu, SWEEP_ARGS, first, second, diagonal_product, quadratic, gradient,
-                     residual, objective);
-      });
+#define POINT_PARAMETERS \
+  In first, In second, In diagonal_product, In quadratic, In gradient, In residual, In objective
+#define POINT_TENSORS first, second, diagonal_product, quadratic, gradient, residual, objective
+#define POINT_ARGS ops.evaluate_args(SWEEP_ARGS, POINT_TENSORS)
+
+void evaluate(SWEEP_PARAMETERS, POINT_PARAMETERS) {
+  dispatch({SWEEP_TENSORS, POINT_TENSORS},
+           [&](auto ops, Gpu& gpu) { ops.evaluate(gpu, POINT_ARGS); });
+}
+
+void descend(SWEEP_PARAMETERS, POINT_PARAMETERS, In order, In starts, In iterates, In partial_sums,
+             In progress, double tol, int64_t max_sweeps) {
+  dispatch({SWEEP_TENSORS, POINT_TENSORS, order, starts, iterates, partial_sums, progress},
+           [&](auto ops, Gpu& gpu) {
+             ops.descend(gpu, POINT_ARGS, order, starts, iterates, partial_sums, progress, tol,
+                         max_sweeps);
+           });
 }
 
 void collect(In tile, In scores, In partners, In first, In second, int64_t row_start,
@@ -113,6 +122,28 @@ void collect(In tile, In scores, In partners, In first, In second, int64_t row_s
   dispatch({tile, scores, partners, first, second}, [&](auto ops, Gpu& gpu) {
     ops.collect(gpu, tile, scores, partners, first, second, row_start, column_start, p);
   });
+}
+
+#define SURVEY_TENSORS                                                                         \
+  product, values, table, row_starts, column, variable, diagonal_product, quadratic, gradient, \
+      residual, objective, progress, tallies, summary, marks, starts, first, second
+
+void survey(In product, In values, In table, In row_starts, In column, In variable,
+            In diagonal_product, In quadratic, In gradient, In residual, In objective, In progress,
+            In tallies, In summary, In marks, In starts, In first, In second, int64_t length,
+            double lam, double floor) {
+  dispatch({SURVEY_TENSORS},
+           [&](auto ops, Gpu& gpu) { ops.survey(gpu, SURVEY_TENSORS, length, lam, floor); });
+}
+
+#define REGROW_TENSORS                                                                        \
+  old_values, old_row_starts, old_column, old_variable, marks, starts, listed, values, first, \
+      second, row_starts, row, column, variable
+
+void regrow(In old_values, In old_row_starts, In old_column, In old_variable, In marks, In starts,
+            In listed, In values, In first, In second, In row_starts, In row, In column,
+            In variable) {
+  dispatch({REGROW_TENSORS}, [&](auto ops, Gpu& gpu) { ops.regrow(gpu, REGROW_TENSORS); });
 }
 
 }  // namespace
@@ -128,12 +159,26 @@ TORCH_LIBRARY(concord_torch, library) {
   define("sweep" + common + ", Tensor first, Tensor second, Tensor order, Tensor starts");
   define("circle_sweep" + common);
   define("update_diagonal" + common);
-  define("evaluate" + common +
-         ", Tensor first, Tensor second, Tensor(c!) diagonal_product, Tensor(d!) quadratic, "
-         "Tensor(e!) gradient, Tensor(f!) residual, Tensor(g!) objective");
+  const std::string point =
+      ", Tensor first, Tensor second, Tensor(c!) diagonal_product, Tensor(d!) quadratic, "
+      "Tensor(e!) gradient, Tensor(f!) residual, Tensor(g!) objective";
+  define("evaluate" + common + point);
+  define("descend" + common + point +
+         ", Tensor order, Tensor starts, Tensor(h!) iterates, Tensor(i!) partial_sums, "
+         "Tensor(j!) progress, float tol, int max_sweeps");
   define(
       "collect(Tensor(a!) tile, Tensor(b!) scores, Tensor(c!) partners, Tensor first, "
       "Tensor second, int row_start, int column_start, int p");
+  define("survey(Tensor product, Tensor values, Tensor table, " + slots +
+         ", Tensor diagonal_product, Tensor quadratic, Tensor gradient, Tensor residual, "
+         "Tensor objective, Tensor progress, Tensor(a!) tallies, Tensor(b!) summary, "
+         "Tensor(c!) marks, Tensor(d!) starts, Tensor(e!) first, Tensor(f!) second, int length, "
+         "float lam, float floor");
+  define(
+      "regrow(Tensor old_values, Tensor old_row_starts, Tensor old_column, Tensor old_variable, "
+      "Tensor marks, Tensor starts, Tensor listed, Tensor(a!) values, Tensor(b!) first, "
+      "Tensor(c!) second, Tensor(d!) row_starts, Tensor(e!) row, Tensor(f!) column, "
+      "Tensor(g!) variable");
 }
 
 TORCH_LIBRARY_IMPL(concord_torch, CUDA, library) {
@@ -143,5 +188,8 @@ TORCH_LIBRARY_IMPL(concord_torch, CUDA, library) {
   library.impl("circle_sweep", circle_sweep);
   library.impl("update_diagonal", update_diagonal);
   library.impl("evaluate", evaluate);
+  library.impl("descend", descend);
   library.impl("collect", collect);
+  library.impl("survey", survey);
+  library.impl("regrow", regrow);
 }

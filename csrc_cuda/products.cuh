@@ -31,6 +31,25 @@ __global__ void multiply_kernel(MultiplyArgs<T> a) {
   }
 }
 
+// The same sums by one warp, for a team with far fewer threads than cells. Each lane takes several
+// cells at once, so that their loads are in flight together.
+template <typename T>
+__device__ void multiply_row(const MultiplyArgs<T>& a, int64_t i) {
+  constexpr int kAtOnce = 4;
+  for (int64_t k = lane(); k < a.width; k += kAtOnce * kWarp) {
+    T totals[kAtOnce] = {};
+    for (int64_t slot = a.slots.starts[i]; slot < a.slots.starts[i + 1]; ++slot) {
+      const T value = a.values[a.slots.variable[slot]];
+      const T* source = a.basis + a.slots.column[slot] * a.width;
+      if (value == 0) continue;
+      for (int u = 0; u < kAtOnce; ++u)
+        if (k + u * kWarp < a.width) totals[u] += value * source[k + u * kWarp];
+    }
+    for (int u = 0; u < kAtOnce; ++u)
+      if (k + u * kWarp < a.width) a.state[i * a.width + k + u * kWarp] = totals[u];
+  }
+}
+
 template <typename T>
 struct SampleArgs {
   const T *basis, *state;

@@ -29,6 +29,8 @@ struct ListedClasses {
   __device__ int64_t size(int64_t problem, int64_t c) const {
     return starts[problem * count + c + 1] - starts[problem * count + c];
   }
+  // The pattern and the order both list the problems in turn.
+  __device__ int64_t first_edge(int64_t problem) const { return starts[problem * count]; }
   __device__ Pair pair(int64_t problem, int64_t c, int64_t k) const {
     const int64_t edge = order[starts[problem * count + c] + k];
     return {first[edge], second[edge], edge};
@@ -106,20 +108,23 @@ struct ScheduledArgs {
   Classes classes;
 };
 
+// No barrier follows the diagonal.
+template <typename Team, typename T, typename Classes>
+__device__ void sweep_problem(const SweepArgs<T>& a, const Classes& classes, int64_t b) {
+  for (int64_t c = 0; c < classes.count; ++c) {
+    const int64_t size = classes.size(b, c);
+    if (size == 0) continue;  // the whole team skips the barrier
+    for (int64_t k = Team::warp(); k < size; k += Team::warps())
+      update_edge(a, b * a.p, classes.pair(b, c, k));
+    Team::sync();
+  }
+  for (int64_t i = Team::warp(); i < a.p; i += Team::warps()) update_node(a, b * a.p, b * a.p + i);
+}
+
 template <typename T, typename Classes, typename Team>
 __global__ void sweep_kernel(ScheduledArgs<T, Classes> args) {
-  const SweepArgs<T>& a = args.sweep;
-  for (int64_t b = Team::first_problem(); b < a.problems; b += Team::problem_stride()) {
-    for (int64_t c = 0; c < args.classes.count; ++c) {
-      const int64_t size = args.classes.size(b, c);
-      if (size == 0) continue;  // the whole team skips the barrier
-      for (int64_t k = Team::warp(); k < size; k += Team::warps())
-        update_edge(a, b * a.p, args.classes.pair(b, c, k));
-      Team::sync();
-    }
-    for (int64_t i = Team::warp(); i < a.p; i += Team::warps())
-      update_node(a, b * a.p, b * a.p + i);
-  }
+  for (int64_t b = Team::first_problem(); b < args.sweep.problems; b += Team::problem_stride())
+    sweep_problem<Team>(args.sweep, args.classes, b);
 }
 
 template <typename T>

@@ -5,6 +5,10 @@
 
 #ifdef __CUDACC__
 #include <cooperative_groups.h>
+// An array stays in registers only if every loop over it is unrolled.
+#define CONCORD_UNROLL _Pragma("unroll")
+#else
+#define CONCORD_UNROLL
 #endif
 
 namespace concord {
@@ -23,6 +27,15 @@ template <typename T>
 __device__ T warp_sum(T value) {
   for (int distance = kWarp / 2; distance > 0; distance /= 2)
     value += __shfl_xor_sync(kAllLanes, value, distance);
+  return value;
+}
+
+// Unlike fmax, it keeps a NaN.
+__device__ inline double worse(double a, double b) { return a > b || a != a ? a : b; }
+
+__device__ inline double warp_worst(double value) {
+  for (int distance = kWarp / 2; distance > 0; distance /= 2)
+    value = worse(value, __shfl_xor_sync(kAllLanes, value, distance));
   return value;
 }
 

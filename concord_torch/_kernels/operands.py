@@ -109,3 +109,13 @@ class Tile(NamedTuple):
     row_start: int
     column_start: int
     p: int
+
+
+def pieces(like: Tensor, dtype: torch.dtype, *sizes: int) -> tuple[Tensor, ...]:
+    """Empty vectors of these sizes on the device of ``like``, from one allocation."""
+    return like.new_empty(sum(sizes), dtype=dtype).split_with_sizes(sizes)
+
+
+def slots_of(pattern: Pattern) -> tuple[Tensor, ...]:
+    """The pattern by rows, as the CUDA kernels read it."""
+    return pattern.row_starts, pattern.slots.column, pattern.slots.variable

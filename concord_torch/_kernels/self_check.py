@@ -10,10 +10,14 @@ from torch import Tensor
 
 from .._base.runtime.precision import solving
 from .._base.sparse import Pattern, Symmetric
+from . import plain_operators
+from .backend import Evaluation
+from .cuda import CudaBackend
 from .operands import Nodes, Rows, Rules, Shortlists, Task, Tile
 from .plain import PlainBackend
 from .schedules import colour_schedule
-from .sweeping import SweepingBackend
+from .survey import Surveyor, SurveyRequest
+from .sweeping import ANDERSON_DEPTH, SweepingBackend
 
 HOST = torch.device("cpu")
 TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-10}
@@ -34,10 +38,13 @@ def find_fault(backend: SweepingBackend, device: torch.device) -> str | None:
                 except Exception as error:
                     reason = str(error).strip().partition("\n")[0]
                     return f"{name} in {dtype} raised {type(error).__name__}: {reason}"
-                is_close = partial(torch.allclose, rtol=tolerance, atol=tolerance)
-                if not all(map(is_close, found, expected)):
+                if not all(map(partial(_is_close, tolerance), found, expected)):
                     return f"{name} in {dtype} differs from plain torch"
     return None
+
+
+def _is_close(tolerance: float, found: Tensor, expected: Tensor) -> bool:
+    return found.shape == expected.shape and torch.allclose(found, expected, tolerance, tolerance)
 
 
 def _noise(*shape: int) -> Tensor:
@@ -111,6 +118,52 @@ def _collect(backend: SweepingBackend, device: torch.device, dtype: torch.dtype)
     return [scores, shortlists.partners.to(dtype)]
 
 
+def _with_operators(backend: SweepingBackend) -> CudaBackend:
+    """Some operators have their plain twins in ``plain_operators``, and not in a backend."""
+    return backend if isinstance(backend, CudaBackend) else CudaBackend(plain_operators)
+
+
+def _descend(p: int, bandwidth: int, is_covariance: bool) -> Case:
+    def case(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+        task, omega, _ = _problem(p, bandwidth, is_covariance, device, dtype)
+        values, point, progress = _with_operators(backend).launch_descent(
+            task, omega.values, colour_schedule(task.pattern, p), 0.0, ANDERSON_DEPTH + 1
+        )
+        return [values, progress, *point[1:]]
+
+    return case
+
+
+def _surveyed(
+    backend: SweepingBackend, device: torch.device, dtype: torch.dtype
+) -> tuple[Surveyor, Tensor]:
+    """Rows are longer than a warp. Pairs are kept, dropped and added, and shortlists overflow."""
+    (task, omega, _), (on_host, same, _) = (
+        _problem(40, 2, True, where, dtype) for where in (device, HOST)
+    )
+    omega.off_diagonal[::2] = same.off_diagonal[::2] = 0
+    # The same bits on both sides, so that rounding cannot change the choice of pairs.
+    point = Evaluation._make(
+        part.to(device)
+        for part in PlainBackend().evaluate(on_host, same.values)
+        if part is not None
+    )
+    surveyor = _with_operators(backend).surveyor(task.rows)
+    summary = surveyor.survey(task, omega.values, point, SurveyRequest(0.15, 3, 0.9))
+    return surveyor, torch.tensor(summary, dtype=torch.float64, device=HOST)
+
+
+def _survey(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    surveyor, summary = _surveyed(backend, device, dtype)
+    return [summary, surveyor.listed().pairs().to(dtype)]
+
+
+def _regrow(backend: SweepingBackend, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    pattern, values = _surveyed(backend, device, dtype)[0].regrown()
+    indices = pattern.first, pattern.second, pattern.row_starts, *pattern.slots
+    return [values, torch.cat(indices).to(dtype)]
+
+
 CASES: list[tuple[str, Case]] = [
     ("multiply", _multiply),
     ("sample", _sample),
@@ -122,4 +175,8 @@ CASES: list[tuple[str, Case]] = [
     ("evaluate", _evaluate(True)),
     ("evaluate", _evaluate(False)),
     ("collect", _collect),
+    ("descend", _descend(FEW_NODES, 2, False)),
+    ("descend", _descend(MANY_NODES, 1, True)),
+    ("survey", _survey),
+    ("regrow", _regrow),
 ]

@@ -21,6 +21,9 @@ OPERATORS = [
     "update_diagonal",
     "evaluate",
     "collect",
+    "descend",
+    "survey",
+    "regrow",
 ]
 CHECK = f"""
 import torch

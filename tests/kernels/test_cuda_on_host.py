@@ -1,12 +1,19 @@
 """Executes the CUDA source on the host, at the launch shapes of the real launcher."""
 
-import itertools
-
 import pytest
 import reference
 import torch
 from host_operators import NEEDS_COMPILER, HostOperators, KernelFault, shared_operators
-from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_sweep, make_task
+from kernel_cases import (
+    RULES,
+    SHAPES,
+    assert_collects_the_worst,
+    assert_same_descent,
+    assert_same_survey,
+    assert_same_sweep,
+    make_task,
+    one_quick,
+)
 
 import concord_torch as ct
 from concord_torch._base.sparse import Pattern, Symmetric
@@ -17,14 +24,6 @@ from concord_torch._kernels.schedules import circle_colours, colour_schedule
 
 pytestmark = NEEDS_COMPILER
 FORMS = pytest.mark.parametrize("is_covariance", [True, False])
-
-
-def one_quick(quick, *choices):
-    """Every combination of the choices. All but one are marked as slow."""
-    return [
-        pytest.param(*case, marks=() if case == quick else pytest.mark.slow)
-        for case in itertools.product(*choices)
-    ]
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +102,23 @@ def test_products_and_the_scan_under_the_sanitizers(sanitized):
     expected = NativeBackend().evaluate(task, values)
     torch.testing.assert_close(sanitized.evaluate(task, values), expected)
     assert_collects_the_worst(sanitized, torch.float32)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "is_covariance"),
+    [
+        ("long rows", False),
+        ("no edges", True),
+        ("circle, even", False),
+        ("batch with empty classes", True),
+        ("batch of wide classes", True),
+        ("shortest unrolled rows", True),
+    ],
+)
+def test_a_round_under_the_sanitizers(sanitized, shape, is_covariance):
+    assert_same_descent(sanitized, shape, is_covariance)
+    assert_same_survey(sanitized, shape, is_covariance)
 
 
 @pytest.mark.slow

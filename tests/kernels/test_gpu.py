@@ -3,7 +3,15 @@
 import pytest
 import reference
 import torch
-from kernel_cases import RULES, SHAPES, assert_collects_the_worst, assert_same_sweep, make_task
+from kernel_cases import (
+    RULES,
+    SHAPES,
+    assert_collects_the_worst,
+    assert_same_descent,
+    assert_same_survey,
+    assert_same_sweep,
+    make_task,
+)
 from reference import correlated
 
 import concord_torch as ct
@@ -32,6 +40,13 @@ def kernels():
 )
 def test_sweeps_match_the_cpu(kernels, shape, rule, is_covariance, dtype):
     assert_same_sweep(kernels, NativeBackend(), shape, is_covariance, dtype, rule, device="cuda")
+
+
+@pytest.mark.parametrize("is_covariance", [True, False])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_round_matches_plain_torch(kernels, shape, is_covariance):
+    assert_same_descent(kernels, shape, is_covariance, device="cuda")
+    assert_same_survey(kernels, shape, is_covariance, device="cuda")
 
 
 @DTYPES

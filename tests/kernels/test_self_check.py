@@ -23,6 +23,9 @@ OUTPUTS = {
     "circle_sweep": 2,
     "evaluate": -2,
     "collect": 2,
+    "descend": 2,
+    "survey": 13,
+    "regrow": 7,
 }
 
 
@@ -41,7 +44,8 @@ class Faulty:
         def run(*arguments):
             getattr(self.operators, name)(*arguments)
             if name == self.name:
-                self.damage(arguments[OUTPUTS[name]].view(-1))
+                # A summary ends with counts, which are too large to show a small shift.
+                self.damage(arguments[OUTPUTS[name]].view(-1)[: 3 if name == "survey" else None])
 
         return run
 
@@ -62,7 +66,7 @@ def test_the_real_operators_pass_in_both_kinds_of_launch(operators, monkeypatch)
     with torch.device("meta"), torch.autocast("cpu"), torch.inference_mode():
         assert dispatch.backend_for(CPU) is backend
     kinds = [launch[0] for launch in operators.launches]
-    assert kinds.count("cooperative") == 4 and "plain" in kinds
+    assert kinds.count("cooperative") == 6 and "plain" in kinds
     assert dispatch.backend_for(CPU) is backend and len(operators.launches) == len(kinds)
     assert torch.equal(torch.get_rng_state(), random_state)
 

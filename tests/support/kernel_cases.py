@@ -1,13 +1,22 @@
 """Small tasks for comparing backends, on any device."""
 
+import itertools
+
+import pytest
 import torch
 
 from concord_torch._base.sparse import Pattern, Symmetric
 from concord_torch._engine.problem.edge_cost import EdgeCost
 from concord_torch._engine.problem.forms import CovarianceForm, DataForm
 from concord_torch._engine.problem.problem import Problem
+from concord_torch._kernels import plain_operators
+from concord_torch._kernels.backend import Evaluation
+from concord_torch._kernels.cuda import CudaBackend
 from concord_torch._kernels.operands import DiagonalKind, PenaltyKind, Shortlists, Tile
+from concord_torch._kernels.plain import PlainBackend
 from concord_torch._kernels.schedules import colour_schedule
+from concord_torch._kernels.survey import SurveyRequest
+from concord_torch._kernels.sweeping import SweepingBackend
 
 # name: (problems, p, n, pairs). No n is a multiple of the warp size.
 SHAPES = {
@@ -32,6 +41,14 @@ RULES = {
     "newton": (PenaltyKind.L1, 0.0, DiagonalKind.NEWTON),
     "frozen": (PenaltyKind.L1, 0.0, DiagonalKind.FROZEN),
 }
+
+
+def one_quick(quick, *choices):
+    """Every combination of the choices. All but one are marked as slow."""
+    return [
+        pytest.param(*case, marks=() if case == quick else pytest.mark.slow)
+        for case in itertools.product(*choices)
+    ]
 
 
 def make_pattern(problems, p, pairs, generator):
@@ -74,11 +91,48 @@ def assert_same_sweep(backend, reference, *case, device="cpu", **keywords):
     for which, where in ((backend, device), (reference, "cpu")):
         task, values = make_task(*case, device=where, **keywords)
         schedule = colour_schedule(task.pattern, task.rows.p)
-        swept = which.descend(task, values, schedule, 0.0, 1).values
+        # A CUDA backend's own descend would not launch the sweep kernel.
+        descend = SweepingBackend.descend if isinstance(which, CudaBackend) else type(which).descend
+        swept = descend(which, task, values, schedule, 0.0, 1).values
         assert not torch.equal(swept, values)
         results.append([part.cpu() for part in (swept, *which.evaluate(task, swept)[1:])])
     tolerance = 1e-12 if values.dtype == torch.float64 else 2e-5
     torch.testing.assert_close(*results, atol=tolerance, rtol=tolerance)
+
+
+def assert_same_descent(backend, *case, device="cpu", tol=-1.0, sweeps=7, **keywords):
+    """Seven sweeps have an extrapolation between them. Returns each problem's count of sweeps."""
+    results = []
+    for which, where in ((backend, device), (CudaBackend(plain_operators), "cpu")):
+        task, start = make_task(*case, device=where, **keywords)
+        schedule = colour_schedule(task.pattern, task.rows.p)
+        values, point, progress = which.launch_descent(task, start, schedule, tol, sweeps)
+        results.append([part.cpu() for part in (values, *point, progress)])
+    tolerance = 1e-10 if values.dtype == torch.float64 else 1e-4
+    torch.testing.assert_close(*results, atol=tolerance, rtol=tolerance)
+    return progress[::2].tolist()
+
+
+def assert_same_survey(backend, *case, device="cpu", length=2, lam=0.1, **keywords):
+    """Also compares the move to the next working set."""
+    task, values = make_task(*case, **keywords)
+    point, results = PlainBackend().evaluate(task, values), []
+    for which, where in ((backend, device), (CudaBackend(plain_operators), "cpu")):
+        task, values = make_task(*case, device=where, **keywords)
+        progress = torch.arange(2.0 * task.rows.problems, dtype=torch.float64, device=where) + 1
+        surveyor, moved = which.surveyor(task.rows), Evaluation._make(x.to(where) for x in point)
+        summary = surveyor.survey(task, values, moved, SurveyRequest(lam, length, 0.9), progress)
+        pattern, values = surveyor.regrown()
+        parts = (
+            values,
+            surveyor.listed().pairs(),
+            pattern.pairs(),
+            pattern.row_starts,
+            *pattern.slots,
+        )
+        results.append([torch.tensor(summary, dtype=torch.float64), *(x.cpu() for x in parts)])
+    tolerance = 1e-12 if values.dtype == torch.float64 else 2e-5
+    torch.testing.assert_close(*results, atol=tolerance, rtol=tolerance, equal_nan=lam == torch.inf)
 
 
 def assert_collects_the_worst(backend, dtype, device="cpu"):

@@ -4,6 +4,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+IS_CPU = torch.Tensor.is_cpu.__get__
+
 
 class LargestTensor(TorchFunctionMode):
     size = 0
@@ -37,6 +39,7 @@ class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.total = self.host_reads = 0
+        self.hides_cpu = False  # if set, code that asks is_cpu takes its branch for a GPU
         self.dtypes = set()
         self._lists = _Lists(self)
 
@@ -66,5 +69,7 @@ class _Lists(TorchFunctionMode):
         self.counter = counter
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
+        if self.counter.hides_cpu and function == IS_CPU and arguments[0].is_floating_point():
+            return False  # indices are left alone, since the host colours its copy of them
         self.counter.host_reads += getattr(function, "__name__", "") in ("tolist", "cpu")
         return function(*arguments, **(keywords or {}))

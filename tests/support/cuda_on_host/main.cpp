@@ -29,6 +29,12 @@ void run(const std::string& name, const std::vector<Tensor>& t, const std::vecto
   if (name == "multiply") return ops.multiply(device, t[0], t[1], t[2], t[3], t[4], t[5]);
   if (name == "sample") return ops.sample(device, t[0], t[1], t[2], t[3], t[4]);
   if (name == "collect") return ops.collect(device, t[0], t[1], t[2], t[3], t[4], n[0], n[1], n[2]);
+  if (name == "survey")
+    return ops.survey(device, t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9], t[10],
+                      t[11], t[12], t[13], t[14], t[15], t[16], t[17], n[0], n[1], n[2]);
+  if (name == "regrow")
+    return ops.regrow(device, t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9], t[10],
+                      t[11], t[12], t[13]);
   if (name == "circle_pair") {  // for sizes at which no sweep could run here
     const concord::Pair pair =
         concord::CircleClasses{int64_t(n[0]), int64_t(n[1])}.pair(0, n[2], n[3]);
@@ -40,8 +46,10 @@ void run(const std::string& name, const std::vector<Tensor>& t, const std::vecto
   if (name == "sweep") return ops.sweep(device, args, t[8], t[9], t[10], t[11]);
   if (name == "circle_sweep") return ops.circle_sweep(device, args);
   if (name == "update_diagonal") return ops.update_diagonal(device, args);
-  if (name == "evaluate")
-    return ops.evaluate(device, args, t[8], t[9], t[10], t[11], t[12], t[13], t[14]);
+  const auto point = ops.evaluate_args(args, t[8], t[9], t[10], t[11], t[12], t[13], t[14]);
+  if (name == "evaluate") return ops.evaluate(device, point);
+  if (name == "descend")
+    return ops.descend(device, point, t[15], t[16], t[17], t[18], t[19], n[5], n[6]);
   std::abort();
 }
 

@@ -93,6 +93,7 @@ struct Device {
 
 inline void __syncthreads() { stand_in::block->sync(); }
 inline void __syncwarp() { stand_in::warp->barrier.sync(); }
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __ffs(unsigned bits) { return __builtin_ffs(int(bits)); }
 
 template <typename T>
