@@ -17,8 +17,8 @@ from ..._data.validation import scalars
 from ..._data.validation.matrices import read_pairs
 from ..._results.estimate import Estimate
 from ..._results.graph import Graph
+from ..optimization.rounds import SHORTLIST
 from ..optimization.solution import Round, Settings, Solution
-from ..optimization.working_set import SHORTLIST
 from ..options import Options
 from ..parts import Job
 from ..problem.edge_cost import EdgeCost

@@ -13,8 +13,9 @@ from ..._kernels.fused import Blocks
 from ..._kernels.operands import LONGEST_SHORTLIST
 from ..._kernels.sweeping import ANDERSON_DEPTH, extrapolate
 from ..optimization import dense, safeguards
+from ..optimization.rounds import SHORTLIST
 from ..optimization.solution import Round, Settings, Solution
-from ..optimization.working_set import INNER_TOL_RATIO, SHORTLIST, precision_diagonal
+from ..optimization.working_set import INNER_TOL_RATIO, precision_diagonal
 from ..problem.problem import Problem
 from ..problem.scan import ScanRequest
 

@@ -18,8 +18,8 @@ from ..._kernels import rules
 from ..._kernels.dispatch import backend_for
 from ..._kernels.gram import gram
 from ..._kernels.operands import DiagonalKind, Nodes, PenaltyKind, Rows, Rules, Task
+from ..optimization.rounds import SHORTLIST
 from ..optimization.safeguards import StallDetector
-from ..optimization.working_set import SHORTLIST
 from .coordinate import CoordinateDescent
 
 STEPS_PER_SOLVE, MOST_STEPS = 2, 400
