@@ -51,10 +51,10 @@ def model_row(name, X, lam):
     """The model is right if its choice takes at most 1.2 times as long as the other method."""
     problem = prepare(X, None, None, {}).problem(lam)
     degree = gpu_cost.estimated_degree(problem)
-    predicted = gpu_cost.sweep_seconds(degree), gpu_cost.dense_seconds(problem.form)
+    predicted = gpu_cost.sweep_seconds(degree, True), gpu_cost.dense_seconds(problem.form, True)
     calls = (partial(synchronized, partial(fit_by, is_dense, X, lam)) for is_dense in (False, True))
     (sweeps, graph), (dense, _) = timed(*calls)
-    is_dense = gpu_cost.prefers_dense(problem)
+    is_dense = gpu_cost.prefers_dense(problem, True)
     return (
         f"{name} {len(X)} × {X.shape[1]}, {X.dtype}",
         f"{degree:.0f} / {int(graph.degree.max())}",

@@ -13,7 +13,8 @@ from concord_torch._engine.fitting.prepare import prepare
 from concord_torch._engine.optimization import dense, gpu_cost
 
 CHAIN = ct.datasets.ar2(200, 200).X
-FACTOR = CHAIN + CHAIN.std() * torch.linspace(-2, 2, 200)[:, None]
+WIDE = ct.datasets.ar2(400, 700, dtype=torch.float32).X
+FACTOR = WIDE + WIDE.std() * torch.linspace(-2, 2, 400)[:, None]
 
 
 @pytest.fixture
@@ -23,18 +24,22 @@ def dense_solve(use_backend):
         yield spy
 
 
-@pytest.mark.parametrize(
-    ("X", "solver", "is_dense"),
-    [
-        (CHAIN, "auto", False),
-        (FACTOR, "auto", True),
-        pytest.param(FACTOR, "pcd", False, marks=pytest.mark.slow),
-    ],
-)
-def test_a_high_degree_takes_dense_steps(dense_solve, X, solver, is_dense):
-    graph = ct.fit(X, 0.4, solver=solver, tol=1e-3)
+@pytest.mark.parametrize(("X", "is_dense"), [(CHAIN, False), (FACTOR, True)])
+def test_a_high_degree_takes_dense_steps(dense_solve, X, is_dense):
+    graph = ct.fit(X, 0.4, tol=1e-3)
     assert dense_solve.called == is_dense
     assert reference.kkt(graph, X, 0.4) <= 1e-3
+
+
+def test_pcd_sweeps_whatever_the_model_says(dense_solve):
+    with mock.patch.object(gpu_cost, "prefers_dense", return_value=True):
+        ct.fit(FACTOR[:, :8], 0.4, solver="pcd")
+    assert not dense_solve.called
+
+
+def test_general_rounds_give_way_to_dense_steps_sooner():
+    problem = prepare(FACTOR[:, :400], None, None, {}).problem(0.4)
+    assert gpu_cost.prefers_dense(problem, False) and not gpu_cost.prefers_dense(problem, True)
 
 
 def test_a_joint_fit_takes_dense_steps(dense_solve):
@@ -54,4 +59,4 @@ def test_a_low_degree_is_the_count_of_large_correlations(form, lam):
 
 def test_a_large_problem_sweeps_without_a_look_at_its_data():
     form = mock.Mock(p=4096, nodes=4096, dtype=torch.float64)
-    assert not gpu_cost.prefers_dense(mock.Mock(form=form))
+    assert not gpu_cost.prefers_dense(mock.Mock(form=form), is_fused=True)

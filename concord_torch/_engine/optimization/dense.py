@@ -25,7 +25,7 @@ MATRICES_IN_MEMORY = 20
 FIRST_CHECK, PATIENCE = 16, 8
 
 
-def suits(problem: Problem, is_joint: bool = False) -> bool:
+def suits(problem: Problem, is_joint: bool = False, has_fused_rounds: bool = False) -> bool:
     """Whether dense steps can solve the problem, and should be faster than sweeps."""
     form = problem.form
     is_convex = problem.rules.is_concord_lasso
@@ -36,7 +36,7 @@ def suits(problem: Problem, is_joint: bool = False) -> bool:
     if not (is_convex and is_small and may_win and memory.fits(needed, form.device)):
         return False
     # A joint fit has no CUDA kernel, and would sweep in plain torch.
-    return not is_cuda or is_joint or gpu_cost.prefers_dense(problem)
+    return not is_cuda or is_joint or gpu_cost.prefers_dense(problem, has_fused_rounds)
 
 
 def solve(

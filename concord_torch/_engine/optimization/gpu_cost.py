@@ -18,32 +18,38 @@ COLOUR_CLASS_SECONDS = 3.5e-6  # a sweep has about as many classes as the larges
 FLOPS = {torch.float32: 1e13, torch.float64: 1e12}
 BYTES_PER_SECOND = 5e11
 
-ROUND_SECONDS = 200 * OPERATION_SECONDS + 14 * HOST_READ_SECONDS  # a scan and a new working set
+FUSED_ROUND, GENERAL_ROUND = (30, 1), (170, 16)  # operations and host reads
 SWEEPS_PER_ROUND = 5
 LOW_DEGREE = 16  # up to this, one scan finds a node's neighbours
 DENSE_STEPS, OPERATIONS_PER_STEP, MATRIX_PASSES_PER_STEP = 50, 30, 20
 
 
-def prefers_dense(problem: Problem) -> bool:
-    dense = dense_seconds(problem.form)
-    if dense >= sweep_seconds(problem.form.p - 1):  # no degree could change the answer
-        return False
-    return dense < sweep_seconds(estimated_degree(problem))
+def prefers_dense(problem: Problem, is_fused: bool) -> bool:
+    dense = dense_seconds(problem.form, is_fused)
+    if dense >= sweep_seconds(_degree_from(problem.form.p - 1), is_fused):
+        return False  # no count of violators could change the answer
+    return dense < sweep_seconds(estimated_degree(problem), is_fused)
 
 
-def dense_seconds(form: Form) -> float:
+def round_seconds(is_fused: bool) -> float:
+    """The host's time for a launch of the descent, a scan and a new working set."""
+    operations, reads = FUSED_ROUND if is_fused else GENERAL_ROUND
+    return operations * OPERATION_SECONDS + reads * HOST_READ_SECONDS
+
+
+def dense_seconds(form: Form, is_fused: bool) -> float:
     """A step takes as long as the slower of the host and the GPU. One round certifies the end."""
     entries = form.nodes * form.p
     product = 2 * entries * form.p / FLOPS[form.dtype]
     elementwise = MATRIX_PASSES_PER_STEP * entries * form.dtype.itemsize / BYTES_PER_SECOND
     step = max(OPERATIONS_PER_STEP * OPERATION_SECONDS, product + elementwise)
-    return DENSE_STEPS * step + ROUND_SECONDS
+    return DENSE_STEPS * step + round_seconds(is_fused)
 
 
-def sweep_seconds(degree: float) -> float:
+def sweep_seconds(degree: float, is_fused: bool) -> float:
     """Beyond a low degree, each doubling takes one more round."""
     rounds = 3 + math.log2(max(degree / LOW_DEGREE, 1))
-    return rounds * (ROUND_SECONDS + SWEEPS_PER_ROUND * degree * COLOUR_CLASS_SECONDS)
+    return rounds * (round_seconds(is_fused) + SWEEPS_PER_ROUND * degree * COLOUR_CLASS_SECONDS)
 
 
 def estimated_degree(problem: Problem) -> float:
@@ -57,5 +63,8 @@ def estimated_degree(problem: Problem) -> float:
     diagonal = problem.nodes.curvature.rsqrt().view(-1, form.p, 1)
     is_violator = covariance.abs() * (diagonal + diagonal.mT) > 2 * problem.penalty.lam
     is_violator.diagonal(dim1=1, dim2=2).fill_(False)
-    most = int(is_violator.sum(dim=2).max())
-    return min(most, math.sqrt(LOW_DEGREE * most))
+    return _degree_from(int(is_violator.sum(dim=2).max()))
+
+
+def _degree_from(violators: int) -> float:
+    return min(violators, math.sqrt(LOW_DEGREE * violators))

@@ -10,6 +10,7 @@ from ..._kernels.backend import Evaluation
 from ..._kernels.operands import DiagonalKind
 from ..problem.problem import Problem
 from . import dense, safeguards
+from .fused_rounds import FusedRounds
 from .rounds import GeneralRounds, InnerSolver, Review
 from .solution import Settings, Solution
 
@@ -27,10 +28,11 @@ def solve(
     n_iter = rounds[-1].n_iter if rounds else 0
     # A warm start is mostly right about its edges, so solving on them first saves a scan.
     target = settings.tol if start is not None and len(omega.pattern) else None
-    if settings.may_be_dense and dense.suits(problem):
+    is_fused = FusedRounds.suits(problem, settings)
+    if settings.may_be_dense and dense.suits(problem, has_fused_rounds=is_fused):
         omega, steps = dense.solve(problem, omega, 0.9 * settings.tol, settings.max_iter - n_iter)
         omega, n_iter, target = _first_working_set(problem, omega, settings), n_iter + steps, None
-    runner = GeneralRounds(problem, inner, settings)
+    runner = (FusedRounds if is_fused else GeneralRounds)(problem, inner, settings)
     stall, budget = safeguards.StallDetector(), settings.max_iter - n_iter
     if settings.working_set and not settings.skips_scans:
         budget = min(budget, STEPS_BEFORE_SCAN)
