@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 import torch
-from counted_calls import CALLS, count
+from counted_calls import CALLS, count, count_fit, like_activations
 from reference import correlated
 from torch.distributed.distributed_c10d import BackendConfig
 from watchers import HostCopies, Operations
@@ -166,10 +166,28 @@ def test_under_nccl_collectives_get_tensors_on_the_gpu(backend, moves, monkeypat
     assert [f.name for f in sources if direct.search(f.read_text("utf-8"))] == ["collectives.py"]
 
 
+def assert_within_published(name, counts, room):
+    table = (Path(__file__).parents[2] / "docs" / "gpu.md").read_text("utf-8")
+    published = re.search(rf"\| {re.escape(name)} \| (\d+) \| (\d+) \|", table).groups()
+    for counted, limit in zip(counts, published):
+        assert counted <= room * int(limit)
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_the_counts_of_operations_and_host_reads_do_not_grow(name):
     """The limits are those of docs/gpu.md, with room for rounding to change a solver's path."""
-    table = (Path(__file__).parents[2] / "docs" / "gpu.md").read_text("utf-8")
-    published = re.search(rf"\| {re.escape(name)} \| (\d+) \| (\d+) \|", table).groups()
-    for counted, limit in zip(count(name), published):
-        assert counted <= 1.25 * int(limit)
+    assert_within_published(name, count(name), 1.25)
+
+
+@pytest.mark.parametrize("name", ["simulated 8050 × 384", "activations"])
+def test_a_fit_of_activations_takes_few_operations_and_reads(name, request):
+    is_real = name == "activations"
+    table = (
+        torch.from_numpy(request.getfixturevalue("real_data")(name))
+        if is_real
+        else like_activations()
+    )
+    with pytest.warns(ct.ConcordWarning, match="constant"), pytest.warns(match="outlying rows"):
+        operations, reads = count_fit(table)
+    assert_within_published(f"{name}, lam 0.1", (operations, reads), 1.25)
+    assert operations <= 400 and reads <= 15

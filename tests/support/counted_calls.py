@@ -1,5 +1,6 @@
 """Calls whose operations are counted as on a GPU, for a test and a benchmark."""
 
+from functools import partial
 from unittest import mock
 
 import torch
@@ -13,6 +14,17 @@ from concord_torch._kernels.plain import PlainBackend
 
 X = ct.datasets.ar2(256, 128, dtype=torch.float32).X
 CHAIN = (torch.arange(128)[:, None] - torch.arange(128)).abs() == 1
+
+
+def like_activations():
+    """Has the size of the reference activations, their constant columns and their outlying rows."""
+    generator = torch.Generator().manual_seed(0)
+    sizes = (8050, 60), (60, 384), (8050, 384)
+    factors, loadings, noise = (torch.randn(size, generator=generator) for size in sizes)
+    table = factors @ loadings / 8 + noise
+    table[::30, :6] += 40
+    table[:, -2:] = 0
+    return table
 
 
 def step(**options):
@@ -41,9 +53,18 @@ CALLS = PLAIN_CALLS | CUDA_CALLS
 
 
 def count(name):
+    return count_call(CALLS[name], name in CUDA_CALLS)
+
+
+def count_fit(table, lam=0.1):
+    """With the kernels, in float32."""
+    return count_call(partial(ct.fit, table.float(), lam), True)
+
+
+def count_call(call, has_kernels):
     seen = Operations()
-    backend = CountedCudaBackend(seen) if name in CUDA_CALLS else PlainBackend()
+    backend = CountedCudaBackend(seen) if has_kernels else PlainBackend()
     chosen = {"attribute": "backend_for", "new": lambda device: backend}
     with mock.patch.object(forms, **chosen), mock.patch.object(regression, **chosen), seen:
-        CALLS[name]()
+        call()
     return seen.total, seen.host_reads
