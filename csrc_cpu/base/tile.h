@@ -24,6 +24,10 @@ struct Vector {
     for (T& lane : vector.lanes) lane *= factor;
     return vector;
   }
+  friend Vector operator*(Vector left, const Vector& right) {
+    for (int k = 0; k < kLanes<T>; ++k) left.lanes[k] *= right.lanes[k];
+    return left;
+  }
 };
 
 inline void prefetch(const void*) {}

@@ -35,9 +35,12 @@ class Tournament {
  public:
   // Takes edges [begin, end), of the nodes from first_node.
   Tournament(const Edges& edges, int64_t begin, int64_t end, int64_t first_node, int64_t nodes)
-      : half_(std::clamp<int64_t>(int64_t(std::sqrt((end - begin) / kMatchSize)), 1, 32)),
-        starts_(rounds() * half_ + 1),
-        order_(end - begin) {
+      : Tournament(edges, begin, end, first_node, nodes,
+                   std::clamp<int64_t>(int64_t(std::sqrt((end - begin) / kMatchSize)), 1, 32)) {}
+
+  Tournament(const Edges& edges, int64_t begin, int64_t end, int64_t first_node, int64_t nodes,
+             int64_t matches_per_round)
+      : half_(matches_per_round), starts_(rounds() * half_ + 1), order_(end - begin) {
     std::vector<int32_t> group(nodes);
     for (int64_t i = 0; i < nodes; ++i) group[i] = int32_t(i % (2 * half_));
     shuffle(group.data(), nodes, 0);
