@@ -2,6 +2,7 @@
 #include "data/entry_points.h"
 #include "inference/entry_points.h"
 #include "losses/entry_points.h"
+#include "nn/entry_points.h"
 #include "problem/entry_points.h"
 #include "selection/entry_points.h"
 #include "solvers/entry_points.h"
