@@ -12,10 +12,10 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from .._base.runtime.names import public
 from .._base.runtime.precision import full_precision, widest_dtype
+from .._base.sparse import Symmetric
 from .._base.storage.pickling import State, current, versioned
 from .._data.validation import scalars
 from .._data.validation.alignment import read_square
-from .._data.validation.matrices import read_init
 from .._data.validation.types import Group, Matrix
 from .._engine.fitting import implicit
 from .._engine.fitting.dataset import Dataset, form_of, from_moments
@@ -23,10 +23,12 @@ from .._engine.fitting.fitter import Fitter
 from .._engine.options import Options
 from .._engine.problem.moments import DeviceMoments, Moments
 from .._engine.problem.standardize import unit_columns
+from .._kernels import gain as compiled
 from .._results.graph import Graph, contents_of, graph_from
 from .._results.network import estimate_of
 from . import _graph_state
 from ._activations import (
+    NEARLY_CONSTANT,
     as_padded_rows,
     as_rows,
     differentiable_correlation,
@@ -39,9 +41,12 @@ from ._activations import (
 )
 from ._bounded_gain import Batch, Standardised, bounded_gain
 from ._checks import TrainingChecks
+from ._compiled_gain import SolvedBatch, restored, start_at, stored
 from ._exact_gain import gain_gradient
 from ._running import blend, inner_covariance
 from ._state import GroupHandle, Stateful
+
+UNSAVED = ("_checks", "_solved", "_start_before")
 
 
 @public("concord_torch.nn")
@@ -61,7 +66,8 @@ class ConcordRegularizer(Stateful):
         sync: In training, use the rows of all ranks of `group`. Every rank must then call the
             module equally often, with any number of rows.
         group: The process group for `sync`. The default is all ranks.
-        tol: The solver's tolerance, as for `fit`.
+        tol: The solver's tolerance, as for `fit`. Without it, the gain may stop once its value is
+            within 0.1% and its gradient's cosine is above 0.999.
         steps: Approach the gain by this many dense steps, in place of solving for it. The work is
             then fixed, waits for no device, and compiles whole. 8 is a good number.
         n_features: With `decay`, gives the state a fixed shape, which puts it in the state dict's
@@ -118,7 +124,8 @@ class ConcordRegularizer(Stateful):
         self.tol = None if tol is None else scalars.between("tol", tol, 0)
         self._graph: Graph | None = None
         self._unfitted: tuple[Tensor, ...] | None = None  # with steps, the latest batch's S
-        self._checks = TrainingChecks()
+        self._start: compiled.Start | None = None  # where the latest compiled call stopped
+        self._reset_unsaved()
 
     def extra_repr(self) -> str:
         """Return the settings that `repr` shows."""
@@ -127,7 +134,7 @@ class ConcordRegularizer(Stateful):
 
     @property
     def graph(self) -> Graph | None:
-        """The graph of the latest usable batch, or None. With `steps`, it is fitted on access."""
+        """The graph of the latest usable batch, or None. Its fit may be finished on access."""
         unfitted, self._unfitted = self._unfitted, None
         if unfitted is not None and not unfitted[0].is_meta:
             correlation, length, weight = unfitted
@@ -136,11 +143,12 @@ class ConcordRegularizer(Stateful):
                 covariance = correlation * torch.outer(deviation, deviation)
                 moments = Moments(float(weight), deviation, covariance)
                 self._fit(from_moments(moments, correlation.dtype, None, self._options))
-        return self._graph
+        return self._finished_graph()
 
     @graph.setter
     def graph(self, graph: Graph | None) -> None:
         self._graph, self._unfitted = graph, None
+        self._solved = self._start = self._start_before = None
 
     def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
         """Compute the penalty of one batch.
@@ -165,12 +173,25 @@ class ConcordRegularizer(Stateful):
         return penalty if torch.compiler.is_compiling() else self._checked(z, mask, penalty)
 
     def __getstate__(self) -> State:
-        state = super().__getstate__()
-        return versioned({name: value for name, value in state.items() if name != "_checks"})
+        self._finished_graph()
+        state = {**super().__getstate__(), "_start": stored(self._start)}
+        return versioned({name: value for name, value in state.items() if name not in UNSAVED})
 
     def __setstate__(self, state: State) -> None:
-        super().__setstate__(current("ConcordRegularizer", state))
+        state = current("ConcordRegularizer", state)
+        super().__setstate__({**state, "_start": restored(state.get("_start"))})
+        self._reset_unsaved()
+
+    def _reset_unsaved(self) -> None:
         self._checks = TrainingChecks()
+        self._solved: SolvedBatch | None = None  # the latest batch, until its graph is asked for
+        self._start_before: compiled.Start | None = None  # where the latest compiled call began
+
+    def _finished_graph(self) -> Graph | None:
+        # The start stays as it is, so that looking at the graph does not change the training.
+        if self._solved is not None:
+            self._graph, self._solved = self._solved.graph(), None
+        return self._graph
 
     @property
     def _options(self) -> Options:
@@ -259,16 +280,34 @@ class ConcordRegularizer(Stateful):
         """The gain of this batch alone, which needs no S when the features are many."""
         if not len(rows):
             return (rows * 0).sum()
+        start = None
+        if allowed is None and compiled.covers(rows) and (found := self._solve_compiled(rows)):
+            if found.is_solved:
+                return _penalty_of(found, rows)
+            start = found.reached.omega
         columns = unit_columns(rows.detach()[None], rows.dtype)
         if not columns.deviation.isfinite().all():
             return nan_loss(rows)
         if len(rows) < 2:
             return (rows * 0).sum()
-        fitter, graph = self._fit(Dataset(*form_of(columns, self._options), len(rows), None))
+        fitter, graph = self._fit(Dataset(*form_of(columns, self._options), len(rows), None), start)
         if not _unwanted(graph, allowed).any():
             return (rows * 0).sum()
         scale = gradient_scale(columns.deviation[0]) / len(rows) ** 0.5
         return self._gain(fitter, graph, allowed, rows, columns.unit[0], scale, True)
+
+    def _solve_compiled(self, rows: Tensor) -> compiled.Gain | None:
+        # A recomputed pass starts where the first one did, so that it stops where that did.
+        is_repeat = is_recomputing() and self._start is not None
+        start = self._start_before if is_repeat else self._start or start_at(self._graph)
+        wants_gradient = rows.requires_grad and torch.is_grad_enabled()
+        found = compiled.gain(rows, self.lam, self.tol, start, NEARLY_CONSTANT, wants_gradient)
+        if found and found.is_solved and not is_recomputing():
+            self._graph, self._start, self._start_before = None, found.reached, start
+            self._solved = SolvedBatch(
+                found.unit, found.deviation, found.reached.omega, found.sweeps, self.lam, self.tol
+            )
+        return found
 
     def _of_total(self, rows: Tensor, allowed: Tensor | None) -> Tensor:
         on_device, ranks = self._total(moments_of(rows).on_device())
@@ -290,13 +329,17 @@ class ConcordRegularizer(Stateful):
         differentiable = implicit.minimiser(problem, omega, operand, True, None, fitter.tol)
         return (2 * self.lam * differentiable.off_diagonal[is_unwanted].abs().sum()).to(rows.dtype)
 
-    def _fit(self, dataset: Dataset) -> tuple[Fitter, Graph]:
-        fitter, earlier = Fitter(dataset, self._options), self._graph
-        is_warm = earlier is not None and earlier.n_nodes == dataset.form.p
-        start = read_init(earlier if is_warm else None, fitter.form)
+    def _fit(self, dataset: Dataset, start: Symmetric | None = None) -> tuple[Fitter, Graph]:
+        fitter, form = Fitter(dataset, self._options), dataset.form
+        earlier = self._start or start_at(self._graph)
+        if start is None and earlier is not None and earlier.omega.pattern.nodes == form.p:
+            start = earlier.omega
+        if start is not None:
+            pattern, values = start.to(form.device)
+            start = Symmetric(pattern, values.detach().to(form.dtype))
         (graph,) = fitter.graphs(fitter.solve(self.lam, start), self.lam)
         if not is_recomputing():
-            self._graph = graph
+            self.graph = graph
         return fitter, graph
 
     def _gain(
@@ -322,20 +365,31 @@ class ConcordRegularizer(Stateful):
         return with_gradient(rows, value, gradient.mul_((scale / p).to(rows.dtype)))
 
     def _move(self) -> None:
-        self.graph = None if self._graph is None else self._graph.to(self._device)
+        graph = self._finished_graph()
+        self.graph = None if graph is None else graph.to(self._device)
         if self.allowed is not None and not self.allowed.is_meta:
             self.allowed = self.allowed.to(self._device)
 
     def _export_metadata(self) -> dict[str, Any]:
-        if self._graph is None or self._unfitted is not None:  # saving must not start a fit
+        # With steps, saving must not start a fit.
+        if self._unfitted is not None or (graph := self._finished_graph()) is None:
             return {}
-        return {"graph": contents_of(self._graph)}
+        start = {} if self._start is None else {"start": stored(self._start)}
+        return {"graph": contents_of(graph), **start}
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         graph = graph_from(state["graph"]) if "graph" in state else None
         if "omega" in state:
             graph = _graph_state.restore(state, self._options.record())
         self.graph = graph if graph is None else graph.to(self._device)
+        self._start = restored(state.get("start"))
+
+
+def _penalty_of(found: compiled.Gain, rows: Tensor) -> Tensor:
+    if not len(found.reached.omega.pattern):
+        return (rows * 0).sum()
+    value = rows.new_full((), found.value)
+    return value if found.gradient is None else with_gradient(rows, value, found.gradient)
 
 
 def _unwanted(graph: Graph, allowed: Tensor | None) -> Tensor:
