@@ -14,6 +14,7 @@ from .._base.sparse import Pattern, Symmetric
 from . import native_abi as abi
 from .compiled import cpu
 
+LONGEST_ROW = 512  # with more rows and features than this, the blocks of S in `fit` are faster
 # The call cannot be interrupted, so it takes only what it can finish in seconds.
 LARGEST_SCAN = 20_000_000_000  # rows times features squared
 MAX_WORK = 200_000_000_000  # multiply-adds
@@ -67,7 +68,8 @@ class Gain(NamedTuple):
 
 def covers(rows: Tensor) -> bool:
     n, p = rows.shape
-    return rows.is_cpu and n >= 2 and n * p * p <= LARGEST_SCAN and cpu.library() is not None
+    is_suited = n >= 2 and min(n, p) <= LONGEST_ROW and n * p * p <= LARGEST_SCAN
+    return is_suited and rows.is_cpu and cpu.library() is not None
 
 
 def gain(

@@ -23,7 +23,7 @@ class Gain {
       : task_(task),
         p_(task.p),
         threads_(threads),
-        is_covariance_(p_ <= 2 * task.n),
+        is_covariance_(p_ <= 2 * task.n && p_ <= kCachedCovariance),
         unit_(unit_rows()),
         correlation_(correlation()),
         omega_(p_),
@@ -45,6 +45,7 @@ class Gain {
   // The largest residual on the diagonal of a useful start, as a share of lam. From the Omega of
   // another small batch it takes longer than from the identity.
   static constexpr double kNear = 0.1;
+  static constexpr int64_t kCachedCovariance = 512;  // the most features whose S stays near a core
   // Below these, stopping early would save less time than the call itself takes.
   static constexpr int64_t kCheapWork = 2'000'000, kCheapSweeps = 100;
   // The state before a round.

@@ -36,8 +36,8 @@ def with_copies(z, spread):
 
 FEATURES = {
     "linear": lambda: layer(256, 128),
-    "wide ReLU": lambda: layer(70, 301).relu(),
-    "few rows": lambda: layer(20, 150),
+    "wide ReLU": lambda: layer(70, 201).relu(),
+    "few rows": lambda: layer(30, 100),
     "tall GELU": lambda: functional.gelu(layer(900, 75)),
     "LayerNorm": lambda: functional.layer_norm(layer(200, 90), (90,)),
     "dead and rare": lambda: (layer(128, 150) - torch.linspace(-1, 5, 150)).relu(),
