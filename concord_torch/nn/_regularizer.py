@@ -87,6 +87,8 @@ class ConcordRegularizer(Stateful):
     """
 
     _former_keys = _graph_state.KEYS
+    _solved: SolvedBatch | None  # the latest batch, until its graph is asked for
+    _start_before: compiled.Start | None  # where the latest compiled call began
 
     def __init__(
         self,
@@ -184,8 +186,7 @@ class ConcordRegularizer(Stateful):
 
     def _reset_unsaved(self) -> None:
         self._checks = TrainingChecks()
-        self._solved: SolvedBatch | None = None  # the latest batch, until its graph is asked for
-        self._start_before: compiled.Start | None = None  # where the latest compiled call began
+        self._solved = self._start_before = None
 
     def _finished_graph(self) -> Graph | None:
         # The start stays as it is, so that looking at the graph does not change the training.
