@@ -86,6 +86,7 @@ class ConcordRegularizer(Stateful):
         (True, 1)
     """
 
+    _version = 3  # version 2 has no start for the compiled call, which then begins at the graph
     _former_keys = _graph_state.KEYS
     _solved: SolvedBatch | None  # the latest batch, until its graph is asked for
     _start_before: compiled.Start | None  # where the latest compiled call began

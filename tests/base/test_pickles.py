@@ -150,6 +150,20 @@ def test_version_2_of_the_state_dict():
     assert_train_on(loaded)
 
 
+def test_version_3_of_the_regulariser_keeps_its_warm_start(stored):
+    rows, fed = correlated(600, 6), ct.nn.ConcordRegularizer(0.1)
+    fed(rows)
+    loaded = ct.nn.ConcordRegularizer(0.1)
+    loaded.load_state_dict(torch.load(STORED / "regularizer-v3.pt", weights_only=True))
+    for module in loaded, stored("regularizer-v3.pkl"):
+        assert module.graph.edge_index.equal(fed.graph.edge_index) and fed.graph.n_edges
+        torch.testing.assert_close(module._start.omega.dense(), fed._start.omega.dense())
+        assert module._start.tol == fed._start.tol
+        assert float(module(rows[1:])) == pytest.approx(
+            float(ct.nn.ConcordRegularizer(0.1)(rows[1:]))
+        )
+
+
 def test_version_2_of_the_pickles(stored):
     kept = stored("results-v2.pkl")
     assert_same_graph(kept["graph"], ct.fit(FRAME, 0.15, transform="rank"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .compat import State, upgraded
 
-VERSION, VERSION_KEY = 2, "pickle_version"
+VERSION, VERSION_KEY = 3, "pickle_version"
 
 
 def versioned(state: State) -> State:
