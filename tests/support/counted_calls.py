@@ -10,6 +10,7 @@ from watchers import Operations
 import concord_torch as ct
 from concord_torch._engine.problem import forms
 from concord_torch._engine.solvers import regression
+from concord_torch._kernels import gain
 from concord_torch._kernels.plain import PlainBackend
 
 X = ct.datasets.ar2(256, 128, dtype=torch.float32).X
@@ -65,6 +66,12 @@ def count_call(call, has_kernels):
     seen = Operations()
     backend = CountedCudaBackend(seen) if has_kernels else PlainBackend()
     chosen = {"attribute": "backend_for", "new": lambda device: backend}
-    with mock.patch.object(forms, **chosen), mock.patch.object(regression, **chosen), seen:
+    without_cpu_gain = mock.patch.object(gain, "covers", return_value=False)
+    with (
+        mock.patch.object(forms, **chosen),
+        mock.patch.object(regression, **chosen),
+        without_cpu_gain,
+        seen,
+    ):
         call()
     return seen.total, seen.host_reads
