@@ -10,7 +10,6 @@ from torch import Tensor
 from .._base.runtime import buffers
 from .._engine.problem.forms import correlation_of
 from .._kernels.gram import gram
-from .correlations import Pearson
 
 EXACT = 1e-7  # an eigenvalue of the correlations below this is rounding
 NEARLY_EXACT = 0.02  # up to this one may be, such as that of half-precision input
@@ -38,6 +37,11 @@ class Constraints:
     @property
     def spread_out(self) -> Tensor:
         return self.directions[:, self.n_local :]
+
+    def taken_out(self, is_given_all: bool) -> int:
+        """Local ones are kept as edges, unless they come with others in a fit of all pairs."""
+        spread_out = self.count - self.n_local
+        return self.count if is_given_all and spread_out else spread_out
 
     def columns(self) -> list[int]:
         leverage = self.directions.square().sum(dim=1)
@@ -120,30 +124,3 @@ def _with_local_first(directions: Tensor, p: int) -> Constraints:
         return Constraints(directions, directions.shape[1] * (p <= 2 * directions.shape[1]))
     shares, rotation = torch.linalg.eigh(directions[is_heavy].T @ directions[is_heavy])
     return Constraints(directions @ rotation.flip(1), int((shares > 1 - 1e-6).sum()))
-
-
-def released(correlations: Pearson, constraints: Constraints) -> Pearson:
-    """With average variance put back along the constraints, for conditioning on neighbours.
-
-    Without it every pair keeps a small negative correlation. Local constraints stay: they are
-    true edges.
-    """
-    directions, rows = constraints.spread_out, correlations.rows
-    if not directions.shape[1] or correlations.matrix is None:
-        return correlations
-    matrix = torch.addmm(correlations.matrix, directions, directions.T)
-    scale = torch.where(correlations.is_varying, matrix.diagonal().rsqrt(), 0)
-    if rows is not None and correlations.design is not None:
-        rows = (rows + directions @ _orthogonal_noise(correlations, directions)) * scale[:, None]
-    return replace(correlations, rows=rows, matrix=matrix * scale * scale[:, None])
-
-
-def _orthogonal_noise(correlations: Pearson, directions: Tensor) -> Tensor:
-    """Orthonormal rows that the data do not correlate with, so the seed changes no estimate."""
-    assert correlations.rows is not None and correlations.design is not None
-    taken = torch.cat([correlations.rows, correlations.design])
-    generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(directions.shape[1], taken.shape[1], generator=generator, device="cpu")
-    noise = noise.to(taken)
-    noise -= noise @ taken.T @ torch.linalg.pinv(gram(taken.T), 1e-12, hermitian=True) @ taken
-    return torch.linalg.qr(noise.T).Q.T

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .._base.runtime.spelling import option
 from .._engine.problem.forms import correlation_of
-from . import constraints, factors, incomplete, low_rank
+from . import factors, incomplete, low_rank, release
 from .conditioning import AllOthers, Neighbourhoods
+from .constraints import Constraints
 from .correlations import Pairwise, Pearson
 from .distributions import needed_size
 from .estimates import GivenAllOthers, inverse
@@ -28,6 +29,7 @@ ROWS_PER_VARIABLE = 10  # from here, conditioning on all others costs little pow
 ROWS_PER_VARIABLE_IF_DENSE = 3  # neighbours cannot stand for all others unless the graph is sparse
 LARGEST_INFLATION = 1e5  # of a variance, by the others; beyond it some columns are nearly redundant
 FEWEST_FOR_LOW_RANK = 8  # variables
+FEWEST_FOR_COPIES = 20  # variables; among fewer, copies and sums are left to the neighbours
 MOSTLY_COMPLETE = 0.75  # tests that keep this share of the samples need no other estimator
 SELECTION_COST = 2.2  # a low-rank fit errs this much more, as the data chooses what it leaves out
 LARGEST_DESIGN_EFFECT = 1.7
@@ -64,9 +66,13 @@ def check_factors(sample: Sample, asked: int | str | None) -> None:
 def all_others(sample: Sample, has_factors: bool) -> GivenAllOthers | None:
     """The estimates given all other variables, if the sample allows and calls for them."""
     pearson, tied = sample.pearson, sample.constraints
-    p, directions = int(pearson.is_varying.sum()), tied.directions
+    p = int(pearson.is_varying.sum())
     if pearson.matrix is None or pearson.dof < ROWS_PER_VARIABLE_IF_DENSE * p - 1:
         return None
+    is_plain = sample.observed is None and sample.ordinal is None
+    if is_plain and p >= FEWEST_FOR_COPIES and 0 < tied.count == tied.n_local:
+        pearson, tied = release.with_near_copies(pearson, tied), Constraints.none(pearson.matrix)
+    directions = tied.directions
     is_separable = p >= FEWEST_FOR_LOW_RANK and tied.count <= factors.most_factors(p, pearson.dof)
     if tied.count and (tied.count == tied.n_local or not is_separable):
         return None
@@ -112,7 +118,7 @@ def given_all_others(
     variance = sample.variance_for(correlations, residuals)
     measures = variance.measure(estimates) if measures is None else measures
     loadings, rank = diagonal.new_zeros(len(diagonal), 0), Rank()
-    if asked or sample.constraints.count:
+    if asked or estimates.constraints.shape[1]:
         without = _without_low_rank(estimates, measures, asked, least_rank or Rank())
         measures, diagonal, loadings, rank = without
         loadings = factors.oriented(loadings, rank.factors if asked == "auto" else int(asked or 0))
@@ -188,7 +194,7 @@ class Adjusted:
                 f"fewer columns, or {option('transform', 'rank')}."
             )
         if sample.ordinal is None:
-            pearson = constraints.released(pearson, sample.constraints)
+            pearson = release.for_neighbours(pearson, sample.constraints)
         count = factors.count_apart(pearson) if isinstance(asked, str) else int(asked or 0)
         pearson, loadings = factors.removed(pearson, count)
         return cls(sample, pearson, sample.correlations(pearson), factors.oriented(loadings, count))

@@ -27,6 +27,6 @@ def settings_of(
         "series": bool(options.series),
         "n_clusters": max(one.n_clusters or 0 for one in inputs),
         "n_factors": max(model.loadings.shape[1] for model in models),
-        "n_constraints": max(one.count - one.n_local * (not is_given_all) for one in constraints),
+        "n_constraints": max(one.taken_out(is_given_all) for one in constraints),
         "conditioning": "all others" if is_given_all else "neighbours",
     }

@@ -40,6 +40,32 @@ def test_normalised_noise_has_no_edges(n):
         assert ct.infer(X).n_edges <= 1
 
 
+@pytest.mark.parametrize("graph", [sim.ar2(150), -sim.chain(150), sim.chain(150)])
+def test_a_constraint_with_few_rows_whatever_variance_it_removed(graph):
+    rng = np.random.default_rng(0)
+    with pytest.warns(ct.ConcordWarning, match="constraint"):
+        result = ct.infer(sim.layer_norm(rng, sim.gaussian(rng, 400, graph)))
+    false, found, _ = sim.score(result, graph)
+    assert result.settings["conditioning"] == "neighbours" and false < 0.1 and found > 0.95
+
+
+@pytest.mark.parametrize("clusters", [None, np.arange(2500) // 25])
+@pytest.mark.parametrize("sources", [[7], [7, 30]])
+def test_a_copy_or_a_sum_leaves_the_other_pairs_as_they_were(sources, clusters):
+    X = sim.gaussian(np.random.default_rng(1), 2500, GRAPH)
+    options = {"transform": None, "clusters": clusters}
+    without = ct.infer(X, **options)
+    with pytest.warns(ct.ConcordWarning, match="copies"):
+        result = ct.infer(np.column_stack([X, X[:, sources].sum(axis=1)]), **options)
+    assert result.settings["conditioning"] == "all others" and not result.settings["n_constraints"]
+    assert all(result.test(source, 48).estimate > 0.99 for source in sources)
+    for other in range(1, 7):
+        assert result.test(0, other).estimate == pytest.approx(without.test(0, other).estimate)
+        assert result.test(0, other).interval == pytest.approx(
+            without.test(0, other).interval, abs=2e-3
+        )
+
+
 def test_a_hub_and_a_near_copy_are_no_constraint_or_factor():
     rng, graph = np.random.default_rng(0), sim.stars(60, 1)
     X = sim.gaussian(rng, 3000, graph)
