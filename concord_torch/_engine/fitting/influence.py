@@ -65,16 +65,18 @@ def warn_of_outlying_rows(
         single_rows, has_group, is_member = np.split(found, np.cumsum([len(verdicts[0])] * 2))
         single += single_rows[single_rows >= 0].tolist()
         groups, is_in_group = groups + int(has_group.sum()), is_in_group | (is_member > 0)
-    of_edges = f"of the {min(EDGES, graph.n_edges)} strongest edges owe over half their correlation"
+    count = max(groups, len(single))
+    owe = "owes over half its" if count == 1 else "owe over half their"
+    finding = f"{count} of the {min(EDGES, graph.n_edges)} strongest edges {owe} correlation"
     if groups > len(single):
         outlying = np.flatnonzero(is_in_group).tolist()
         warn(
-            f"{groups} {of_edges} to {len(outlying):,} outlying rows, "
+            f"{finding} to {len(outlying):,} outlying rows, "
             f"{100 * len(outlying) / len(rows):.2g}% of all. {_advice(outlying, recorded)}"
         )
     elif single:
         worst = [row for row, _ in Counter(sorted(single)).most_common()]
-        warn(f"{len(single)} {of_edges} to a single row: {_listed(worst)}")
+        warn(f"{finding} to a single row: {_listed(worst)}")
 
 
 def _suspect_edges(rows: Tensor, graph: Network) -> Iterator[_Suspects]:
