@@ -154,7 +154,8 @@ def check_few_levels(model: Model, options: InferenceOptions) -> None:
         warn(
             f"{name_columns(coarse[is_harmful].tolist(), sample.names)} have few values. If they "
             "are cut from a continuous scale, as items are, this many rows show the rounding as "
-            f"weak edges. Pass {option('transform', 'ordinal')}."
+            f"weak edges. Pass {option('transform', 'ordinal')}. If they are units that seldom "
+            "fire, leave them out."
         )
 
 
