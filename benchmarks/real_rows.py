@@ -69,6 +69,12 @@ def on_one_graph():
             make = given(lambda r, g, n=n, k=count: sim.with_factors(r, n, g, k)[0], factors=asked)
             name = f"k = {count} factors, sparse {n:,} × {p}, `factors={asked!r}`"
             yield name, lambda r, p=p: sim.sparse(r, p), make
+    for name, graph in {
+        "AR(2)": lambda r: sim.ar2(200),
+        "sparse": lambda r: sim.sparse(r, 200),
+    }.items():
+        make = given(lambda r, g: sim.layer_norm(r, sim.gaussian(r, 500, g)))
+        yield f"LayerNorm with few rows, {name} 500 × 200", graph, make
     for n, levels in (2000, 5), (10000, 5), (300, 2), (2000, 2), (10000, 2):
         make = given(
             lambda r, g, n=n, k=levels: sim.items(r, sim.gaussian(r, n, g), k), transform="ordinal"
