@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 from ctypes import c_double, c_int32, c_int64, c_void_p
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,7 +18,8 @@ LONGEST_ROW = 512  # with more rows and features than this, the blocks of S in `
 LARGEST_SCAN = 20_000_000_000  # rows times features squared
 MAX_WORK = 200_000_000_000  # multiply-adds
 PAIRS_PER_NODE = 256  # the most in the working set
-MAX_SWEEPS = {torch.float32: 400, torch.float64: 5000}  # no round begins after these
+SHORT_ROW = 256  # multiply-adds in one update
+SHORT_ROW_SWEEPS, LONG_ROW_SWEEPS = 60, 27
 # Without a tol, a KKT residual this small ends the solve whether or not it was seen to settle.
 EXACT_TOL = {torch.float32: 2e-6, torch.float64: 1e-7}
 MAX_REUSES = 8  # then a solve from the identity finds the residual anew, as the features change
@@ -34,10 +34,11 @@ class _Task(ctypes.Structure):
     _fields_ = [
         *[(name, c_void_p) for name in ("features", "unit", "deviation", "gradient")],
         *[(name, _Omega) for name in ("start", "omega")],
-        *[(name, c_int64) for name in ("n", "p", "max_sweeps", "max_work", "sweeps")],
+        *[(name, c_int64) for name in ("n", "p", "max_sweeps", "max_work")],
         *[(name, c_double) for name in ("lam", "tol", "warm_tol", "nearly_constant")],
         *[(name, c_int32) for name in ("may_stop_early", "is_double")],
         *[(name, c_double) for name in ("value", "residual")],
+        ("sweeps", c_int64),
         *[(name, c_int32) for name in ("was_warm", "outcome")],
     ]
 
@@ -72,6 +73,12 @@ def covers(rows: Tensor) -> bool:
     return is_suited and rows.is_cpu and cpu.library() is not None
 
 
+def max_sweeps(rows: Tensor) -> int:
+    """No round begins after these. Over more sweeps, the blocks of S in `fit` repay their cost."""
+    n, p = rows.shape
+    return SHORT_ROW_SWEEPS if min(p, 2 * n) <= SHORT_ROW else LONG_ROW_SWEEPS
+
+
 def gain(
     rows: Tensor,
     lam: float,
@@ -86,27 +93,6 @@ def gain(
     """
     if start is not None and start.reuses >= MAX_REUSES:
         start = None
-    solve = partial(_solve, lam, tol, nearly_constant, wants_gradient)
-    found = solve(rows, start, 0)
-    if found is None or found.is_solved or tol is not None or rows.dtype == torch.float64:
-        return found
-    # On nearly collinear features, rounding in float32 keeps the gradient from settling.
-    wide = solve(rows.double(), found.reached, found.sweeps)
-    return wide and wide._replace(
-        gradient=None if wide.gradient is None else wide.gradient.to(rows.dtype),
-        unit=found.unit,
-    )
-
-
-def _solve(
-    lam: float,
-    tol: float | None,
-    nearly_constant: float,
-    wants_gradient: bool,
-    rows: Tensor,
-    start: Start | None,
-    sweeps: int,
-) -> Gain | None:
     rows = rows.detach().contiguous()
     (n, p), dtype = rows.shape, rows.dtype
     room = min(p * (p - 1) // 2, PAIRS_PER_NODE * p)
@@ -125,7 +111,7 @@ def _solve(
         None if gradient is None else abi.address(gradient, dtype),
         _Omega() if given is None else _described(given),
         _described(Symmetric(Pattern(p, pairs[0], pairs[1]), values)),
-        *(n, p, MAX_SWEEPS[dtype], MAX_WORK, sweeps, lam),
+        *(n, p, max_sweeps(rows), MAX_WORK, lam),
         *((EXACT_TOL[dtype], warm_tol) if tol is None else (tol, tol)),
         *(nearly_constant, tol is None, dtype == torch.float64),
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.sparse import Symmetric
+from .._data.validation import scalars
 from .._engine.fitting.dataset import Dataset, form_of
 from .._engine.fitting.fitter import Fitter
 from .._engine.options import Options
@@ -40,7 +41,11 @@ class SolvedBatch(NamedTuple):
 
 
 def start_at(graph: Graph | None) -> Start | None:
-    return None if graph is None else Start(estimate_of(graph).omega)
+    """A start from the general solver. A warm solve goes on to that solver's default tolerance."""
+    if graph is None:
+        return None
+    omega = estimate_of(graph).omega
+    return Start(omega, scalars.tolerance(None, omega.values.dtype))
 
 
 def stored(start: Start | None) -> dict[str, Any] | None:

@@ -283,7 +283,7 @@ class ConcordRegularizer(Stateful):
         if not len(rows):
             return (rows * 0).sum()
         start = None
-        if allowed is None and compiled.covers(rows) and (found := self._solve_compiled(rows)):
+        if allowed is None and self._suits_compiled(rows) and (found := self._solve_compiled(rows)):
             if found.is_solved:
                 return _penalty_of(found, rows)
             start = found.reached.omega
@@ -297,6 +297,12 @@ class ConcordRegularizer(Stateful):
             return (rows * 0).sum()
         scale = gradient_scale(columns.deviation[0]) / len(rows) ** 0.5
         return self._gain(fitter, graph, allowed, rows, columns.unit[0], scale, True)
+
+    def _suits_compiled(self, rows: Tensor) -> bool:
+        """After a batch on which the general solver was slow, the call would only hand over."""
+        latest = self._graph if self._start is None else None
+        was_slow = latest is not None and latest.n_iter > 2 * compiled.max_sweeps(rows)
+        return compiled.covers(rows) and not was_slow
 
     def _solve_compiled(self, rows: Tensor) -> compiled.Gain | None:
         # A recomputed pass starts where the first one did, so that it stops where that did.

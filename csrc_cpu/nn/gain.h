@@ -47,7 +47,7 @@ class Gain {
   static constexpr double kNear = 0.1;
   static constexpr int64_t kCachedCovariance = 512;  // the most features whose S stays near a core
   // Below these, stopping early would save less time than the call itself takes.
-  static constexpr int64_t kCheapWork = 2'000'000, kCheapSweeps = 100;
+  static constexpr int64_t kCheapWork = 2'000'000, kCheapSweeps = 60;
   // The state before a round.
   struct Before {
     Iterate<T> omega;
@@ -100,7 +100,7 @@ class Gain {
     return gradient_.update(omega_, *edges_, is_covariance_ ? nullptr : &descent_.state());
   }
 
-  // Takes the given start, if it is near or is a solve to go on with.
+  // Takes the given start, if it is near.
   void start() {
     const SparseOmega& given = task_.start;
     if (const T* values = static_cast<const T*>(given.values)) {
@@ -112,7 +112,6 @@ class Gain {
           omega_.pairs.push_back({i, j, values[p_ + k], values[p_ + k]});
       }
       evaluate();
-      if (task_.sweeps > 0) return;
       task_.was_warm = point_.gain > 0 && point_.diagonal_residual <= kNear * task_.lam;
       if (task_.was_warm) return;
       omega_ = Iterate<T>(p_);
@@ -120,8 +119,7 @@ class Gain {
     evaluate();
   }
 
-  // With those of the solve that this one goes on with.
-  int64_t sweeps() const { return task_.sweeps + descent_.sweeps(); }
+  int64_t sweeps() const { return descent_.sweeps(); }
 
   // Alternates scans and sweeps. Returns false if it has to give up.
   bool solve() {
@@ -152,12 +150,11 @@ class Gain {
   bool can_afford(int64_t scans, int64_t count, int64_t pairs) const {
     const int64_t work =
         scans * scan_.work() + descent_.work() + count * descent_.work_per_sweep(pairs);
-    return pairs <= task_.omega.count && work <= task_.max_work &&
-           descent_.sweeps() < task_.max_sweeps;
+    return pairs <= task_.omega.count && work <= task_.max_work && sweeps() < task_.max_sweeps;
   }
 
   bool may_stop_early() const {
-    const bool is_cheap = descent_.work() < kCheapWork && descent_.sweeps() < kCheapSweeps;
+    const bool is_cheap = descent_.work() < kCheapWork && sweeps() < kCheapSweeps;
     return task_.may_stop_early && !task_.was_warm && !is_cheap;
   }
 

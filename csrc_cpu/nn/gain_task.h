@@ -27,7 +27,6 @@ struct GainTask {
   SparseOmega start;     // values is null for a cold start
   SparseOmega omega;     // out; count comes in as the room for pairs
   int64_t n, p, max_sweeps, max_work;
-  int64_t sweeps;  // in and out; if positive, the start is an unfinished solve of these features
   double lam;
   double tol, warm_tol;    // from the identity, and from a start that is near
   double nearly_constant;  // the share of the upper quartile below which a gradient fades
@@ -35,6 +34,7 @@ struct GainTask {
   int32_t is_double;
   double value;     // out, like those below
   double residual;  // the KKT residual at which it stopped
+  int64_t sweeps;
   int32_t was_warm, outcome;
 };
 
