@@ -35,6 +35,7 @@ CASES = [
     ("linear", 256, lambda: [nn.Linear(384, 2048)]),
     ("GELU", 256, lambda: [nn.Linear(384, 512), nn.GELU()]),
     ("LayerNorm", 1024, lambda: [nn.Linear(384, 256), nn.LayerNorm(256)]),
+    ("sparse ReLU", 256, lambda: [nn.Linear(384, 512), nn.LayerNorm(512), nn.Threshold(2.5, 0)]),
     ("noise", 256, lambda: [nn.Linear(1024, 128), nn.ReLU()]),
     ("noise", 256, lambda: [nn.Linear(1024, 512), nn.ReLU()]),
     ("noise", 256, lambda: [nn.Linear(1024, 2048), nn.ReLU()]),

@@ -13,7 +13,8 @@ from .._base.sparse import Pattern, Symmetric
 from . import native_abi as abi
 from .compiled import cpu
 
-LONGEST_ROW = 512  # with more rows and features than this, the blocks of S in `fit` are faster
+# With both this many rows and over this many features, `fit` forms S and scans faster.
+MANY_ROWS, MANY_FEATURES = 400, 512
 # The call cannot be interrupted, so it takes only what it can finish in seconds.
 LARGEST_SCAN = 20_000_000_000  # rows times features squared
 MAX_WORK = 200_000_000_000  # multiply-adds
@@ -69,7 +70,7 @@ class Gain(NamedTuple):
 
 def covers(rows: Tensor) -> bool:
     n, p = rows.shape
-    is_suited = n >= 2 and min(n, p) <= LONGEST_ROW and n * p * p <= LARGEST_SCAN
+    is_suited = n >= 2 and (n < MANY_ROWS or p <= MANY_FEATURES) and n * p * p <= LARGEST_SCAN
     return is_suited and rows.is_cpu and cpu.library() is not None
 
 

@@ -34,6 +34,16 @@ def with_copies(z, spread):
     return torch.cat([z, z[:, :20] + spread * noise(len(z), 20, 1)[..., 0]], dim=1)
 
 
+def rarely_firing(z):
+    """Each unit fires in one to four rows, so some units are copies."""
+    ranked = z.sort(dim=0, descending=True).values
+    return (z - ranked.gather(0, 1 + torch.arange(z.shape[1])[None] % 4)).relu()
+
+
+def collapsed(n, p, rank, spread):
+    return noise(n, rank) @ noise(rank, p) + spread * noise(n, p)
+
+
 FEATURES = {
     "linear": lambda: layer(256, 128),
     "wide ReLU": lambda: layer(70, 201).relu(),
@@ -48,6 +58,15 @@ FEATURES = {
         [layer(128, 100), 0.03 * noise(128, 3) @ noise(3, 20)], dim=1
     ),
     "noise": lambda: noise(256, 128),
+}
+HANDED_OVER = {
+    *((name, 0.06) for name in ("few rows", "dead and rare", "duplicates", "near duplicates")),
+    *(("faint collinear block", lam) for lam in (0.06, 0.2)),
+}
+SLOW_FEATURES = {
+    "sparse ReLU": lambda: rarely_firing(layer(160, 400)),
+    "rank 1": lambda: collapsed(256, 128, 1, 0.001),
+    "rank 2": lambda: collapsed(256, 256, 2, 0.01),
 }
 Z = layer(128, 120)
 
@@ -81,12 +100,17 @@ def calls(monkeypatch):
     return results
 
 
+@pytest.fixture
+def no_handover(monkeypatch):
+    monkeypatch.setattr(compiled, "max_sweeps", lambda rows: 5000)
+
+
 @pytest.mark.parametrize("lam", [0.06, 0.2])
 @pytest.mark.parametrize("name", FEATURES)
 def test_the_default_keeps_its_bounds(name, lam, calls):
     z = FEATURES[name]()
     assert_accurate(value_and_gradient(ConcordRegularizer(lam), z), z, lam)
-    assert calls[0].is_solved
+    assert calls[0].is_solved or (name, lam) in HANDED_OVER
 
 
 def test_the_default_stops_before_the_tolerance_of_fit(calls):
@@ -104,14 +128,14 @@ def test_a_tiny_gain_is_not_lost_to_rounding():
 
 
 @pytest.mark.parametrize("name", ["linear", "wide ReLU", "dead and rare", "scales"])
-def test_it_agrees_with_the_general_path(name, calls):
+def test_it_agrees_with_the_general_path(name, calls, no_handover):
     z = FEATURES[name]().double()
     found = value_and_gradient(ConcordRegularizer(0.2, tol=1e-11), z)
     assert calls[0].is_solved
     torch.testing.assert_close(found, general(z, 0.2, 1e-11), rtol=1e-6, atol=1e-9)
 
 
-def test_it_agrees_with_an_install_without_kernels(monkeypatch, use_backend, calls):
+def test_it_agrees_with_an_install_without_kernels(monkeypatch, use_backend, calls, no_handover):
     z = layer(30, 12).double()
     found = value_and_gradient(ConcordRegularizer(0.2, tol=1e-10), z)
     monkeypatch.setattr(cpu, "library", lambda: None)
@@ -174,13 +198,48 @@ def test_the_general_path_finishes_what_exceeds_a_limit(limit, value, monkeypatc
     assert not calls[0].is_solved
 
 
-def test_float64_finishes_what_float32_does_not(monkeypatch, calls):
-    monkeypatch.setitem(compiled.MAX_SWEEPS, torch.float32, 4)
-    regularizer = ConcordRegularizer(0.1)
-    value, gradient = value_and_gradient(regularizer, Z)
-    assert calls[0].is_solved and calls[0].reached.omega.values.dtype == torch.float64
-    assert value.dtype == gradient.dtype == regularizer.graph.omega.dtype == torch.float32
-    assert_accurate((value, gradient), Z, 0.1)
+@pytest.mark.parametrize("name", SLOW_FEATURES)
+def test_slow_features_cost_about_the_sweeps_of_the_general_path(name, calls, monkeypatch):
+    def general_sweeps():
+        regularizer, total = ConcordRegularizer(0.15), 0
+        for step in range(3):
+            regularizer(z.roll(step, dims=1))
+            assert regularizer.graph.converged
+            total += regularizer.graph.n_iter
+        return total
+
+    z = SLOW_FEATURES[name]()
+    after_handover = general_sweeps()
+    monkeypatch.setattr(compiled, "covers", lambda rows: False)
+    assert after_handover < 1.5 * general_sweeps()
+    (call,) = calls  # the later batches go straight to the general path
+    assert not call.is_solved and call.sweeps <= 60
+
+
+def test_the_compiled_call_returns_once_the_features_are_easy(calls):
+    z, regularizer = SLOW_FEATURES["rank 2"](), ConcordRegularizer(0.15)
+    for batch in z, noise(*z.shape), layer(*z.shape):
+        regularizer(batch)
+    assert [call.is_solved for call in calls] == [False, True]
+
+
+def test_a_repeated_slow_batch_needs_next_to_no_sweeps(calls):
+    z, regularizer = SLOW_FEATURES["sparse ReLU"](), ConcordRegularizer(0.15)
+    for _ in range(4):
+        regularizer(z)
+    assert calls[-1].is_solved and sum(call.sweeps for call in calls[1:]) <= 4
+
+
+def test_a_saved_module_remembers_that_the_features_are_slow(calls):
+    z, saved = SLOW_FEATURES["rank 2"](), ConcordRegularizer(0.1)
+    saved(z)
+    assert through_a_file(saved)(z.flip(1)) == saved(z.flip(1))
+    assert len(calls) == 1
+
+
+def test_many_rows_of_many_features_take_the_general_path():
+    shapes = (399, 1024), (1024, 512), (400, 513)
+    assert [compiled.covers(torch.empty(shape)) for shape in shapes] == [True, True, False]
 
 
 @pytest.mark.parametrize("shape", [(300, 400), (100, 500)])
@@ -224,10 +283,15 @@ def test_saving_and_looking_do_not_change_the_next_step(clone, calls):
 
 
 @pytest.mark.parametrize("use_reentrant", [False, True])
-def test_checkpointing_gives_the_same_gradient(use_reentrant):
-    z = Z.clone().requires_grad_()
+@pytest.mark.parametrize("features", [Z, FEATURES["faint collinear block"]()], ids=["easy", "slow"])
+def test_checkpointing_gives_the_same_gradient(features, use_reentrant):
+    z = features.clone().requires_grad_()
     checkpoint(ConcordRegularizer(0.1), z, use_reentrant=use_reentrant).backward()
-    assert torch.equal(z.grad, value_and_gradient(ConcordRegularizer(0.1), Z)[1])
+    expected = value_and_gradient(ConcordRegularizer(0.1), features)[1]
+    if features is Z or not use_reentrant:
+        assert torch.equal(z.grad, expected)
+    else:  # the second pass starts at the first one's graph
+        assert (z.grad - expected).norm() < 0.01 * expected.norm()
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
