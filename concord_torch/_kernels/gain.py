@@ -13,8 +13,8 @@ from .._base.sparse import Pattern, Symmetric
 from . import native_abi as abi
 from .compiled import cpu
 
-# With both this many rows and over this many features, `fit` forms S and scans faster.
-MANY_ROWS, MANY_FEATURES = 400, 512
+CACHED_COVARIANCE = 512  # the most features for which the call forms S
+MANY_ROWS = 400  # `fit` forms S from this many rows, or from half as many as there are features
 # The call cannot be interrupted, so it takes only what it can finish in seconds.
 LARGEST_SCAN = 20_000_000_000  # rows times features squared
 MAX_WORK = 200_000_000_000  # multiply-adds
@@ -70,7 +70,8 @@ class Gain(NamedTuple):
 
 def covers(rows: Tensor) -> bool:
     n, p = rows.shape
-    is_suited = n >= 2 and (n < MANY_ROWS or p <= MANY_FEATURES) and n * p * p <= LARGEST_SCAN
+    fit_scans_faster = p > CACHED_COVARIANCE and (n >= MANY_ROWS or p <= 2 * n)
+    is_suited = n >= 2 and not fit_scans_faster and n * p * p <= LARGEST_SCAN
     return is_suited and rows.is_cpu and cpu.library() is not None
 
 

@@ -238,8 +238,8 @@ def test_a_saved_module_remembers_that_the_features_are_slow(calls):
 
 
 def test_many_rows_of_many_features_take_the_general_path():
-    shapes = (399, 1024), (1024, 512), (400, 513)
-    assert [compiled.covers(torch.empty(shape)) for shape in shapes] == [True, True, False]
+    shapes = (399, 1024), (1024, 512), (400, 1024), (300, 600)
+    assert [compiled.covers(torch.empty(shape)) for shape in shapes] == [True, True, False, False]
 
 
 @pytest.mark.parametrize("shape", [(300, 400), (100, 500)])
