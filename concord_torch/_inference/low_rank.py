@@ -11,10 +11,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.runtime.medians import medians
 from .spectra import top_eigenpairs
 
 CUTOFF = 3.2  # entries this many standard errors from the fit are taken for edges
@@ -103,7 +103,7 @@ class Split:
     def _misfit(self) -> tuple[Tensor, Tensor]:
         """The size of each residual, and a robust scale from its row and its column."""
         size = (self._precision - self.low_rank).abs_()
-        root = (1.48 * _row_medians(size)).sqrt()
+        root = (1.48 * medians(size)[:, 0]).sqrt()
         return size, torch.outer(root, root)
 
     def _leave_out(self, is_edge: Tensor, steps: int) -> None:
@@ -204,10 +204,3 @@ def noise_eigenvalue(precision: Tensor) -> float:
     d = torch.linalg.eigvalsh(precision).clamp(min=0)
     w = d[-1] * (1 + torch.logspace(-3, math.log10(3), 60, device=d.device, dtype=d.dtype))
     return float((w * (d / (w[:, None] - d)).sum(dim=1).sqrt()).min())
-
-
-def _row_medians(matrix: Tensor) -> Tensor:
-    if not matrix.is_cpu:
-        return matrix.median(dim=1).values
-    middle = (matrix.shape[1] - 1) // 2  # NumPy's selection is vectorised, and several times faster
-    return torch.from_numpy(np.partition(matrix.numpy(), middle, axis=1)[:, middle])

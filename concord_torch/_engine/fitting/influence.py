@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._base.runtime.diagnostics import Name, warn
+from ..._base.runtime.medians import medians
 from ..._base.runtime.spelling import option
 from ..._data.validation.arrays import working_dtype
 from ..._results.network import Network, estimate_of
@@ -92,7 +93,7 @@ def _suspect_edges(rows: Tensor, graph: Network) -> Iterator[_Suspects]:
         (which,) = (2 * of_large > correlation.abs()).nonzero(as_tuple=True)
         if len(which):
             columns = raw.T.unflatten(0, (2, -1)).index_select(1, which).to(products.dtype)
-            columns -= columns.median(dim=2, keepdim=True).values
+            columns -= medians(columns)
             yield _Suspects(columns, products.T.index_select(0, which), correlation[which])
 
 
@@ -132,8 +133,8 @@ def _beyond_gap(distance: Tensor) -> Tensor:
 def _far_in_most_columns(rows: Tensor) -> Tensor:
     """A mask of the rows that are far from the median in most of a sample of the columns."""
     sample = rows[:, :: math.ceil(rows.shape[1] / SAMPLED_COLUMNS)].to(working_dtype(rows))
-    distance = (sample - sample.median(dim=0).values).abs_()
-    typical = distance.median(dim=0).values
+    distance = (sample - medians(sample.T).T).abs_()
+    typical = medians(distance.T).T
     is_far = (distance > FAR * typical) & (typical > 0)
     return 2 * is_far.sum(dim=1) > max(4, sample.shape[1])
 
