@@ -71,7 +71,7 @@ def all_others(sample: Sample, has_factors: bool) -> GivenAllOthers | None:
         return None
     is_plain = sample.observed is None and sample.ordinal is None
     if is_plain and p >= FEWEST_FOR_COPIES and 0 < tied.count == tied.n_local:
-        pearson, tied = release.with_near_copies(pearson, tied), Constraints.none(pearson.matrix)
+        pearson, tied = release.with_near_copies(pearson, tied), Constraints.none(pearson.basis)
     directions = tied.directions
     is_separable = p >= FEWEST_FOR_LOW_RANK and tied.count <= factors.most_factors(p, pearson.dof)
     if tied.count and (tied.count == tied.n_local or not is_separable):
