@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._base.sparse import Pattern, Symmetric
+from ..._base.sparse import Symmetric
 from ..._kernels import streamed
 from ..._kernels.operands import Shortlists
 from .forms import CovarianceForm
 from .problem import Problem
-from .scan import Scanner, ScanRequest, ScanResult
+from .scan import Scanner, ScanRequest, ScanResult, excess_at, listed_pairs
 
 
 class RoundedScanner(Scanner):
@@ -37,11 +37,10 @@ class RoundedScanner(Scanner):
         is_uncertain = is_listed & (sizes >= max(float(sizes.max()) - 2 * error, lam - error))
         if is_uncertain[:, -1].any():  # so many tie that a shortlist has overflowed
             return super().scan(problem, omega, state, request)
-        pairs = _pairs(partners, is_uncertain)
-        doubled = form.backend.sample(form.rows, state, pairs.first, pairs.second)
-        doubled += form.backend.sample(form.rows, state, pairs.second, pairs.first)
-        excess = torch.cat([doubled.new_zeros(1), doubled.abs() / 2 - lam]).amax(0, keepdim=True)
-        return ScanResult(_pairs(partners, is_listed), excess, int((sizes > lam + error).sum()))
+        exact = excess_at(problem, state, listed_pairs(partners, is_uncertain))
+        excess = torch.cat([exact.new_zeros(1), exact]).amax(0, keepdim=True)
+        violators = int((sizes > lam + error).sum())
+        return ScanResult(listed_pairs(partners, is_listed), excess, violators)
 
 
 def rounding_bound(omega: Symmetric, n: int) -> float:
@@ -51,8 +50,3 @@ def rounding_bound(omega: Symmetric, n: int) -> float:
     # The textbook bound for the two dot products, with room for rounding their inputs.
     roundings = n + int(omega.pattern.degrees().max()) + 8
     return 1.01 * roundings * torch.finfo(torch.float32).eps / 2 * float(row_sums.max())
-
-
-def _pairs(partners: Tensor, is_wanted: Tensor) -> Pattern:
-    node, index = is_wanted.nonzero(as_tuple=True)
-    return Pattern.from_pairs(len(partners), node, partners[node, index])

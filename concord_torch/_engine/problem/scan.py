@@ -50,10 +50,7 @@ class _GradientView:
         return self.problem.form.doubled_covariance(self.multiple_of_identity, approximate)
 
     def excess_at(self, pairs: Pattern) -> Tensor:
-        form = self.problem.form
-        doubled = form.backend.sample(form.rows, self.state, pairs.first, pairs.second)
-        doubled += form.backend.sample(form.rows, self.state, pairs.second, pairs.first)
-        return doubled.abs() / 2 - self.problem.penalty.at(pairs, form.dtype)
+        return excess_at(self.problem, self.state, pairs)
 
     def reordered(self, order: Tensor) -> _GradientView:
         form, position = self.problem.form, order.argsort()
@@ -71,11 +68,7 @@ class _Candidates(NamedTuple):
     error: float
 
     def pairs(self, is_wanted: Tensor, order: Tensor | None = None) -> Pattern:
-        node, index = (is_wanted & (self.partners >= 0)).nonzero(as_tuple=True)
-        ends = node, self.partners[node, index]
-        return Pattern.from_pairs(
-            len(self.excess), *(e if order is None else order[e] for e in ends)
-        )
+        return listed_pairs(self.partners, is_wanted, order)
 
     def violators(self) -> int:
         return int(((self.excess > self.error) & (self.partners >= 0)).sum())
@@ -220,6 +213,21 @@ class Scanner:
             )
         scores, partners = self.merged(shortlists)
         return _Candidates((scores.to(form.dtype) - zero) / 2, partners, gradient.error / 2)
+
+
+def excess_at(problem: Problem, state: Tensor, pairs: Pattern) -> Tensor:
+    """|G_ij| - lam at these pairs, in the form's own precision. ``state`` is Ω times the basis."""
+    form = problem.form
+    doubled = form.backend.sample(form.rows, state, pairs.first, pairs.second)
+    doubled += form.backend.sample(form.rows, state, pairs.second, pairs.first)
+    return doubled.abs() / 2 - problem.penalty.at(pairs, form.dtype)
+
+
+def listed_pairs(partners: Tensor, is_wanted: Tensor, order: Tensor | None = None) -> Pattern:
+    """The wanted entries of the shortlists. ``order`` gives the node of each row."""
+    node, index = (is_wanted & (partners >= 0)).nonzero(as_tuple=True)
+    ends = node, partners[node, index]
+    return Pattern.from_pairs(len(partners), *(e if order is None else order[e] for e in ends))
 
 
 def _streamed(form: Form, omega: Symmetric, lam: float, request: ScanRequest) -> ScanResult:
