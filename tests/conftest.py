@@ -95,3 +95,30 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def offline_wandb(tmp_path, monkeypatch):
+    """W&B, writing to tmp_path alone."""
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    for name in "WANDB_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR":
+        monkeypatch.setenv(name, str(tmp_path))
+    wandb = pytest.importorskip("wandb")
+    # W&B reads the environment once in a process, until it is torn down.
+    wandb.teardown()
+    yield wandb
+    wandb.teardown()
+
+
+@pytest.fixture
+def local_mlflow(tmp_path, monkeypatch):
+    """MLflow, writing to tmp_path / "runs" alone."""
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    mlflow = pytest.importorskip("mlflow")
+    # MLflow keeps this address for the whole process, and prefers it to the environment's.
+    mlflow.set_tracking_uri((tmp_path / "runs").as_uri())
+    yield mlflow
+    mlflow.end_run()
+    mlflow.set_tracking_uri(None)

@@ -183,25 +183,15 @@ def test_tensorboard(tmp_path):
 
 
 @pytest.mark.slow
-def test_wandb(tmp_path, monkeypatch):
-    for name, value in {
-        "ERROR_REPORTING": "false",
-        "CACHE_DIR": tmp_path,
-        "DATA_DIR": tmp_path,
-    }.items():
-        monkeypatch.setenv(f"WANDB_{name}", str(value))
-    wandb = pytest.importorskip("wandb")
+def test_wandb(tmp_path, offline_wandb):
     run([GraphLogger("encoder", 0.2)], logger=loggers.WandbLogger(save_dir=tmp_path, offline=True))
-    wandb.finish()
+    offline_wandb.finish()
     assert len(list(tmp_path.glob("wandb/offline-*/**/*.png"))) == 2
 
 
 @pytest.mark.slow
-def test_mlflow(tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
-    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
-    pytest.importorskip("mlflow")
-    logger = loggers.MLFlowLogger(tracking_uri=(tmp_path / "runs").as_uri())
+def test_mlflow(tmp_path, local_mlflow):
+    logger = loggers.MLFlowLogger(tracking_uri=local_mlflow.get_tracking_uri())
     run([GraphLogger("encoder", 0.2)], logger=logger)
     assert len(logger.experiment.get_metric_history(logger.run_id, "graph/encoder/edges")) == 2
     assert len(list(tmp_path.glob("**/graph/encoder/matrix/*.png"))) == 2

@@ -145,19 +145,10 @@ def test_tensorboard(tiny, watch, tmp_path):
     assert events.Scalars(f"train/graph/{tiny.LAYER}/edges")[0].value > 0
 
 
-def test_wandb_and_mlflow(tiny, watch, tmp_path, monkeypatch):
-    for name, value in {
-        "WANDB_MODE": "offline",
-        "WANDB_ERROR_REPORTING": "false",
-        **dict.fromkeys(["WANDB_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"], tmp_path),
-        "MLFLOW_DISABLE_TELEMETRY": "true",
-        "MLFLOW_ALLOW_FILE_STORE": "true",
-        "MLFLOW_TRACKING_URI": (tmp_path / "runs").as_uri(),
-    }.items():
-        monkeypatch.setenv(name, str(value))
-    wandb, _ = pytest.importorskip("wandb"), pytest.importorskip("mlflow")
+@pytest.mark.usefixtures("local_mlflow")
+def test_wandb_and_mlflow(tiny, watch, tmp_path, offline_wandb):
     tiny.trainer(tmp_path, [watch()], report_to=["wandb", "mlflow"]).train()
-    wandb.finish()
+    offline_wandb.finish()
     assert len(list(tmp_path.glob("wandb/offline-*/**/*.png"))) == 2
     assert len(list(tmp_path.glob(f"runs/**/graph/{tiny.LAYER}/matrix/*.png"))) == 2
 
