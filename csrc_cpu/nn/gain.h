@@ -76,7 +76,8 @@ class Gain {
   NodeRows<T> correlation() const {
     if (!is_covariance_) return {0, 0};
     const Buffer<T> square = allocate<T>(p_ * p_);
-    Gram<T>(square.get(), p_, threads_).add(static_cast<const T*>(task_.unit), task_.n, true);
+    Gram<T> gram(square.get(), p_, threads_);
+    gram.add(static_cast<const T*>(task_.unit), task_.n, {p_, 1}, true);
     mirror(square.get(), p_, threads_);
     NodeRows<T> rows(p_, p_);
 #pragma omp parallel for num_threads(threads_) schedule(static)

@@ -19,8 +19,6 @@ class Gram {
   Gram(T* out, int64_t p, int threads)
       : out_(out), p_(p), panels_((p + kPanel - 1) / kPanel), threads_(threads) {}
 
-  void add(const T* rows, int64_t n, bool is_first) { add(rows, n, {p_, 1}, is_first); }
-
   // Adds the products of n rows to the upper triangle, or starts it if is_first.
   void add(const T* rows, int64_t n, Strides strides, bool is_first) {
     const Buffer<T> packed = allocate<T>(panels_ * kDepth * kPanel);
