@@ -74,8 +74,7 @@ def from_table(table: Table, options: Options) -> Dataset:
         return Dataset(form, scale, n, table.names, source=table.values, raw=table.raw)
     # The data form holds the data, the residuals and the operands of the scan's product.
     entries = problems * (n * p + 2 * p * p if as_covariance else 6 * n * p)
-    what = f"a fit of {n:,} samples by {p:,} variables"
-    memory.check_available(entries * dtype.itemsize, values.device, what, LESS_DATA)
+    _check_room(entries, table)
     columns = checked_columns(values.reshape(problems, n, p), dtype, table.names)
     form, scale = form_of(columns, options)
     return Dataset(form, scale, n, table.names, values.ndim == 3, table.values, raw=table.raw)
@@ -84,10 +83,7 @@ def from_table(table: Table, options: Options) -> Dataset:
 def in_data_form(table: Table) -> Dataset:
     """For one standardised table, with room left for S."""
     values, (n, p) = table.values.detach(), table.values.shape
-    what = f"a fit of {n:,} samples by {p:,} variables"
-    memory.check_available(
-        (3 * n * p + 2 * p * p) * table.dtype.itemsize, values.device, what, LESS_DATA
-    )
+    _check_room(3 * n * p + 2 * p * p, table)
     unit, _, deviation = checked_columns(values, table.dtype, table.names)
     form = DataForm(buffers.empty_like(unit.T).copy_(unit.T)[None], (deviation > 0).to(unit.dtype))
     scale = deviation.masked_fill(deviation == 0, 1)[None]
@@ -155,6 +151,11 @@ def checked_columns(
     if not columns.deviation.isfinite().all():
         reject_non_finite(values, names, first_row)
     return columns
+
+
+def _check_room(entries: int, table: Table) -> None:
+    what = "a fit of {:,} samples by {:,} variables".format(*table.values.shape[-2:])
+    memory.check_available(entries * table.dtype.itemsize, table.values.device, what, LESS_DATA)
 
 
 def _covariance_form(
