@@ -149,7 +149,7 @@ def _design(
 
 
 def _constraints(values: Tensor, design: Tensor, is_tested: Tensor) -> Constraints:
-    none = Constraints(design.new_zeros(values.shape[1], 0))
+    none = Constraints.none(is_tested.to(design))
     if not constraining.can_be_found(int(is_tested.sum()), len(values) - len(design)):
         return none
     if values.sum().isnan():
