@@ -65,6 +65,13 @@ def test_a_path_and_a_warm_start_converge():
     assert reference.kkt(ct.fit(X, 0.15, init=graph), X, 0.15) <= 1e-5
 
 
+def test_a_tolerance_below_the_rounding_ends_long_before_max_iter(monkeypatch):
+    monkeypatch.setattr(cuda, "MOST_SWEEPS", 20)
+    with pytest.warns(ct.ConvergenceWarning, match="rounding in torch.float32 stopped"):
+        graph = ct.fit(X.float(), 0.15, tol=1e-12, max_iter=1500)
+    assert graph.n_iter < 750 and graph.kkt < 1e-5
+
+
 def test_a_descent_goes_on_after_the_limit_of_a_launch(monkeypatch):
     expected = ct.fit(X, 0.15, tol=1e-9)
     monkeypatch.setattr(cuda, "FEWEST_SWEEPS", 5)

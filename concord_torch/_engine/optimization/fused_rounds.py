@@ -94,6 +94,7 @@ class FusedRounds(Rounds):
         """The survey follows each launch unasked, since the first is nearly always the last."""
         on_host = self._surveyor.listed() if task.pattern is self._regrown else None
         schedule, steps = colour_schedule(task.pattern, task.rows.p, on_host), 0
+        stall = safeguards.StallDetector()
         while True:
             values, point, progress = self._backend.launch_descent(
                 task, values, schedule, tol, max_steps - steps, self._state
@@ -101,6 +102,8 @@ class FusedRounds(Rounds):
             self._survey(task, values, point, progress)
             steps, residual = steps + int(max(self._found.sweeps)), self.residual_inside()
             if residual <= tol or steps >= max_steps or safeguards.has_diverged(residual):
+                return values, point, steps
+            if stall.update(residual, has_violators=False):  # tol may be below the rounding
                 return values, point, steps
 
     def _survey(
