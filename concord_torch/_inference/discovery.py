@@ -32,7 +32,7 @@ def discover(
     sample: Sample, candidates: Candidates, options: InferenceOptions, report: Report
 ) -> Discovery:
     check_factors(sample, options.factors)
-    estimates = all_others(sample, bool(options.factors))
+    estimates = all_others(sample, options.factors)
     if estimates is None:
         model, pairs = _given_neighbours(sample, candidates, options, report)
     else:

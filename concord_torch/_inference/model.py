@@ -27,6 +27,7 @@ from .variance import Independent, Jackknife, Measures
 
 ROWS_PER_VARIABLE = 10  # from here, conditioning on all others costs little power
 ROWS_PER_VARIABLE_IF_DENSE = 3  # neighbours cannot stand for all others unless the graph is sparse
+ROWS_PER_VARIABLE_WITH_FACTORS = 7  # with fewer, the precision's noise hides the low-rank part
 LARGEST_INFLATION = 1e5  # of a variance, by the others; beyond it some columns are nearly redundant
 FEWEST_FOR_LOW_RANK = 8  # variables
 FEWEST_FOR_COPIES = 20  # variables; among fewer, copies and sums are left to the neighbours
@@ -63,7 +64,7 @@ def check_factors(sample: Sample, asked: int | str | None) -> None:
         )
 
 
-def all_others(sample: Sample, has_factors: bool) -> GivenAllOthers | None:
+def all_others(sample: Sample, asked: int | str | None) -> GivenAllOthers | None:
     """The estimates given all other variables, if the sample allows and calls for them."""
     pearson, tied = sample.pearson, sample.constraints
     p = int(pearson.is_varying.sum())
@@ -86,21 +87,27 @@ def all_others(sample: Sample, has_factors: bool) -> GivenAllOthers | None:
         return None
     if not 0 < precision.diagonal().min() <= precision.max() <= LARGEST_INFLATION:
         return None
-    if isinstance(correlations, Pairwise) and not has_factors:
+    if isinstance(correlations, Pairwise) and not asked:
         noise = 2 * math.sqrt(max(p / dof - p * sample.serial_inflation / correlations.dof, 0))
         if NOISE_MARGIN * noise * float(top_eigenpairs(precision, 1)[0]) > 1:
             return None
     estimates = GivenAllOthers(correlations, precision, directions)
-    is_wanted = dof >= ROWS_PER_VARIABLE * p - 1 or has_factors
+    is_wanted = dof >= (ROWS_PER_VARIABLE_WITH_FACTORS if asked else ROWS_PER_VARIABLE) * p - 1
+    is_wanted |= bool(asked) and sample.ordinal is not None  # neighbours cannot take these out
     # On neighbours a constraint leaves a bias of about 1 / p, which shows with enough samples.
     is_wanted |= math.sqrt(tied.count * dof) > HARMFUL_BIAS * p
-    return estimates if is_wanted or _is_dense(estimates, dof - p) else None
+    return estimates if is_wanted or _is_dense(estimates, asked, dof - p) else None
 
 
-def _is_dense(estimates: GivenAllOthers, dof: float) -> bool:
-    """Whether even the median pair is further from 0 than chance would put it."""
-    is_varying = estimates.correlations.is_varying
-    sizes = estimates.values[(is_varying & is_varying[:, None]).triu_(1)].abs()
+def _is_dense(estimates: GivenAllOthers, asked: int | str | None, dof: float) -> bool:
+    """Whether, without the factors, even the median pair is further from 0 than by chance."""
+    own = Pearson(None, estimates.correlations.matrix, estimates.correlations.dof)
+    if count := factors.count_for(own, asked):
+        own = factors.removed(own, count).correlations
+        if (precision := inverse(own.basis, estimates.constraints)) is None:
+            return False
+        estimates = GivenAllOthers(own, precision, estimates.constraints)
+    sizes = estimates.values[(own.is_varying & own.is_varying[:, None]).triu_(1)].abs()
     chance = 0.6745 / math.sqrt(max(dof, 1))
     return bool(len(sizes)) and float(sizes.median()) > chance * (1.1 + 4 / len(sizes) ** 0.5)
 
@@ -141,7 +148,7 @@ def _without_low_rank(
     precision, root = correlation_of(estimates.precision[block])
     directions = torch.linalg.qr(estimates.constraints[own] / root[:, None]).Q
     most = factors.most_factors(p, estimates.correlations.dof)
-    least = factors.count_apart(estimates.correlations) if asked == "auto" else int(asked or 0)
+    least = factors.count_for(estimates.correlations, asked)
     # A normalisation that made a constraint may have taken out factors and fixed a norm with it.
     top = factors.MOST_AUTOMATIC if asked == "auto" else least + tied + 3 * bool(tied)
     start = Rank(max(least, least_rank.factors), least_rank.sums)
@@ -195,8 +202,8 @@ class Adjusted:
             )
         if sample.ordinal is None:
             pearson = release.for_neighbours(pearson, sample.constraints)
-        count = factors.count_apart(pearson) if isinstance(asked, str) else int(asked or 0)
-        pearson, loadings = factors.removed(pearson, count)
+        count = factors.count_for(pearson, asked)
+        pearson, loadings, _ = factors.removed_beside_graph(pearson, count)
         return cls(sample, pearson, sample.correlations(pearson), factors.oriented(loadings, count))
 
     @property

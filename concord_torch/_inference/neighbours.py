@@ -25,6 +25,7 @@ TOLERANCE = 2e-3  # of the first graph, of which only the edges are used
 GROWTH_RATE = 0.1  # a false neighbour costs one degree of freedom, and a missed one a false edge
 ROWS_PER_LOG_P = 12  # with fewer, the best chance neighbour explains enough to bias the tests
 PRUNING_LEVEL = 0.01
+LEAST_UNIQUENESS = 0.02  # or near-copies would get all the weight of a precision
 TILE = 1024
 
 
@@ -221,6 +222,18 @@ def residuals_of(
             right.index_put_(entries, fitted.weights[:, 0], accumulate=True)
     dof = (correlations.dof - degree).clamp(min=1).to(variance.dtype)
     return Residuals(left, right, variance * correlations.dof / dof, dof)
+
+
+def precision_product(correlations: Pearson, neighbours: Tensor, vectors: Tensor) -> Tensor:
+    """The precision that the regressions on these neighbours imply, times (p, k) vectors."""
+    product, degree = torch.empty_like(vectors), (neighbours != PADDING).sum(dim=1)
+    for index in batches(correlations, degree):
+        fitted = regress(
+            correlations, index[:, None], neighbours[index, : int(degree[index].max())]
+        )
+        variance = fitted.covariance[:, 0].clamp(min=LEAST_UNIQUENESS)
+        product[index] = fitted.residuals(vectors.contiguous())[:, 0] / variance
+    return product * correlations.is_varying[:, None]
 
 
 def screen(left: Tensor, right: Tensor, floor: float, candidates: Candidates) -> Symmetric:

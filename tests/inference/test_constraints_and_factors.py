@@ -90,6 +90,21 @@ def test_factors_get_a_warning_whose_advice_restores_the_rate(n, least_found):
     assert np.abs(ours @ ours.T - scaled @ scaled.T).mean() < 1.2 / n**0.5
 
 
+@pytest.mark.parametrize(
+    ("n", "graph", "least_found"),
+    [
+        (300, sim.chain(120), 0.95),
+        (300, sim.ar2(120), 0.95),
+        (380, sim.sparse(np.random.default_rng(0), 120), 0.5),  # just over 3 rows to a variable
+    ],
+)
+def test_many_factors_with_few_rows_keep_the_rate(n, graph, least_found):
+    X, _ = sim.with_factors(np.random.default_rng(0), n, graph, 8)
+    result = ct.infer(X, factors=8)
+    false, found, _ = sim.score(result, graph)
+    assert result.settings["conditioning"] == "neighbours" and false < 0.1 and found > least_found
+
+
 def test_no_factor_is_taken_where_there_is_none():
     result = ct.infer(sim.gaussian(np.random.default_rng(0), 1000, GRAPH), factors="auto")
     assert result.loadings.shape == (48, 0)

@@ -50,8 +50,8 @@ def discover(
         check_factors(sample, options.factors)
     is_varying = samples[0].pearson.is_varying & samples[1].pearson.is_varying
     least_p = torch.maximum(samples[0].least_p, samples[1].least_p).masked_fill(~is_varying, 1)
-    one = all_others(samples[0], bool(options.factors))
-    other = one and all_others(samples[1], bool(options.factors))
+    one = all_others(samples[0], options.factors)
+    other = one and all_others(samples[1], options.factors)
     if one and other:
         models, found = _given_all_others(samples, (one, other), options, is_paired)
         tester = _tester(found, models, least_p, options.min_size, is_paired)

@@ -11,7 +11,7 @@ from ..._base.sparse import Pattern
 from .. import factors, low_rank
 from ..conditioning import AllOthers, Neighbourhoods
 from ..distributions import needed_size
-from ..model import Model, typical_error
+from ..model import ROWS_PER_VARIABLE_WITH_FACTORS, Model, typical_error
 from ..options import InferenceOptions
 from ..regressions import PADDING
 
@@ -21,16 +21,19 @@ CLEAR_COMPONENT = 1.15  # times the largest eigenvalue that noise would give
 CLEAR_SEPARATION = 2.6  # of eigenvalues; a sparse graph of strong edges can reach 2.3
 HUB_MARGIN = 2.5
 DENSE_SHARE, DENSE_DEGREE = 0.25, 8
-VARIABLES_PER_SAFE_FACTOR = 7
+VARIABLES_PER_SAFE_FACTOR, VARIABLES_PER_FACTOR_WITH_FEW_ROWS = 7, 10
 
 
 def check_factors(model: Model, options: InferenceOptions, n_clusters: int | None) -> bool:
     """True if it warned."""
     p, taken = int(model.correlations.is_varying.sum()), model.loadings.shape[1]
-    if taken > max(p / VARIABLES_PER_SAFE_FACTOR, 1):
+    has_few_rows = model.sample.pearson.dof < ROWS_PER_VARIABLE_WITH_FACTORS * p - 1
+    each = VARIABLES_PER_FACTOR_WITH_FEW_ROWS if has_few_rows else VARIABLES_PER_SAFE_FACTOR
+    if taken > max(p / each, 1):
         warn(
             f"{taken} factors among only {p} variables are hard to tell from edges, so more edges "
-            f"may be false than stated. Add variables that the factors act on, or take fewer."
+            f"may be false than stated. Add {'rows, or ' if has_few_rows else ''}variables that "
+            "the factors act on, or take fewer."
         )
         return True
     if p < FEWEST_VARIABLES or model.correlations.dof < FEWEST_SAMPLES or options.factors == "auto":
