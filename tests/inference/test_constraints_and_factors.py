@@ -152,3 +152,19 @@ def test_a_norm_ties_columns_whose_means_are_not_zero():
     with pytest.warns(ct.ConcordWarning, match='nearly constant.*factors="auto"'):
         assert sim.score(ct.infer(X), GRAPH)[0] > 0.3
     assert sim.score(ct.infer(X, factors="auto"), GRAPH)[0] < 0.1
+
+
+def test_a_normalised_layer_without_a_few_columns_gets_advice_that_restores_the_rate():
+    rng, graph = np.random.default_rng(0), np.pad(GRAPH, (0, 2))
+    X = sim.layer_norm(rng, sim.gaussian(rng, 4000, graph))[:, :48]
+    with pytest.warns(ct.ConcordWarning, match='nearly constant.*factors="auto"'):
+        assert sim.score(ct.infer(X), GRAPH)[0] > 0.5
+    false, found, _ = sim.score(ct.infer(X, factors="auto"), GRAPH)
+    assert false < 0.1 and found > 0.95
+
+
+@pytest.mark.parametrize("p", [12, 24])
+def test_small_cliques_are_not_taken_for_factors(p):
+    covariance = np.kron(np.eye(p // 4), np.full((4, 4), 0.6)) + 0.4 * np.eye(p)
+    X = np.random.default_rng(0).multivariate_normal(np.zeros(p), covariance, 2000)
+    assert 1.5 * p <= ct.infer(X).n_edges <= 1.75 * p

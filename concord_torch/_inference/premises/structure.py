@@ -19,6 +19,9 @@ FEWEST_VARIABLES, FEWEST_SAMPLES = 12, 20
 MOST_VARIABLES = 400  # a block of the matrix shows a factor as well as the whole does
 CLEAR_COMPONENT = 1.15  # times the largest eigenvalue that noise would give
 CLEAR_SEPARATION = 2.6  # of eigenvalues; a sparse graph of strong edges can reach 2.3
+MARGIN_AFTER_FACTORS = 1.15  # the errors of their fit are correlated across pairs
+DOMINANT_SHARE = 0.7  # of the sum of squares of the pairs that are not edges
+WIDE_BULK = 1.2  # times the median size that chance gives those pairs
 HUB_MARGIN = 2.5
 DENSE_SHARE, DENSE_DEGREE = 0.25, 8
 VARIABLES_PER_SAFE_FACTOR, VARIABLES_PER_FACTOR_WITH_FEW_ROWS = 7, 10
@@ -41,9 +44,9 @@ def check_factors(model: Model, options: InferenceOptions, n_clusters: int | Non
     if isinstance(model.conditioning, AllOthers):
         if _has_component(model, model.conditioning, options.min_size, -1):
             warn(
-                "a sum of many variables is nearly constant, as under RMSNorm or beside a total, "
-                "and that links them all. Leave out any total, or pass "
-                f"{option('factors', 'auto')} to take its effect out."
+                "a sum of many variables is nearly constant, as under RMSNorm, beside a total or "
+                "in part of a normalised layer, and that links them all. Leave out any total, or "
+                f"pass {option('factors', 'auto')} to take its effect out."
             )
             return True
         has_factors = _has_component(model, model.conditioning, options.min_size, 1)
@@ -71,16 +74,24 @@ def _has_component(model: Model, conditioning: AllOthers, min_size: float, sign:
     error = typical_error(conditioning.measures)
     cutoff = low_rank.CUTOFF * max(error, 1.2 * float(precision.abs().median()))
     is_edge = (precision.abs() > cutoff).fill_diagonal_(True)
-    size, vector = low_rank.largest_component(-sign * precision.masked_fill(is_edge, 0), error)
-    largest = float(vector.square().topk(len(own) // 10 + 1).values[-1]) * size * error
+    remainder = -sign * precision.masked_fill(is_edge, 0)
+    size, vector = low_rank.largest_component(remainder, error)
+    value = float(vector @ remainder @ vector)
+    largest = float(vector.square().topk(len(own) // 10 + 1).values[-1]) * value
     is_spread = float(vector.pow(4).sum()) < 0.2  # a hub's is mostly on the hub
     # With few variables, weak edges that are not left out can line up by chance.
     limit = (CLEAR_COMPONENT + 5 / len(own)) * low_rank.noise_eigenvalue(precision)
+    if model.loadings.shape[1]:
+        limit *= MARGIN_AFTER_FACTORS
     if largest <= min_size or not is_spread:
         return False
+    # A very strong component is itself most of what `size` takes for noise.
+    if value**2 > DOMINANT_SHARE * float(remainder.square().sum()):
+        size = value / error
     # Several factors together widen the bulk of the pairs before any one of them stands out.
-    is_wide = float(precision.abs().median()) > 0.6745 * error * (1.1 + 4 / len(own))
-    return size > limit or (sign > 0 and is_wide and _count_clear(model) > 0)
+    typical = float(precision[~is_edge].abs().median())
+    is_wide = typical > 0.6745 * error * (WIDE_BULK + 6.5 / len(own))
+    return size > limit or (sign > 0 and is_wide and factors.count_apart(model.sample.pearson) > 0)
 
 
 def _count_clear(model: Model) -> int:
@@ -116,7 +127,7 @@ def check_density(model: Model, edges: Pattern, options: InferenceOptions) -> No
         warn(
             f"{share:.0%} of all pairs are edges. With many rows even tiny dependences pass, and "
             f"so do the traces of anything unmodelled. Pass {option('min_size', size)} or more, "
-            "for those that matter."
+            f"for those that matter, or {option('factors', 'auto')} if common causes may act."
         )
 
 
