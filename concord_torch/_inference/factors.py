@@ -27,11 +27,21 @@ def most_factors(p: int, dof: int) -> int:
 
 def count_apart(correlations: Pearson, separation: float = SEPARATION) -> int:
     """The number of leading eigenvalues that stand clearly above the rest."""
+    is_apart = _eigenvalue_ratios(correlations) > separation
+    return int(is_apart.nonzero().max()) + 1 if is_apart.any() else 0
+
+
+def count_at_widest_gap(correlations: Pearson) -> int:
+    ratios = _eigenvalue_ratios(correlations)
+    return int(ratios.argmax()) + 1 if len(ratios) else 0
+
+
+def _eigenvalue_ratios(correlations: Pearson) -> Tensor:
+    """Of each leading eigenvalue to the next, and 0 where the next vanishes."""
     most = min(most_factors(int(correlations.is_varying.sum()), correlations.dof), MOST_AUTOMATIC)
     ones = correlations.basis.new_ones(len(correlations.basis))
     values = _components(correlations, ones, most + 1)[0]
-    is_apart = (values[:-1] > separation * values[1:]) & (values[1:] > 1e-6)
-    return int(is_apart.nonzero().max()) + 1 if is_apart.any() else 0
+    return torch.where(values[1:] > 1e-6, values[:-1] / values[1:], 0)
 
 
 def count_for(correlations: Pearson, asked: int | str | None) -> int:

@@ -24,6 +24,7 @@ LOWERING = 0.75  # of the cutoff at each round, in the start that lowers it
 LARGEST_EARLY_DIAGONAL = 0.5  # a larger one means that a component is fitting one node's edges
 LARGEST_LEVERAGE = 0.8  # so does a larger leverage
 BEYOND_NOISE = 1.1  # times the largest eigenvalue that noise would give
+DENSE, SPARSE = 1.3, 1.1  # the typical entry's noise, over the sampling error
 LARGEST_WITH_LOCAL_MINIMA = 200  # variables; with more, one start is enough
 SPARE_VECTORS = 2
 LEAST_ERROR_IN_FLOAT32 = 3e-4  # a hundredth of it must be well above the rounding
@@ -151,10 +152,13 @@ class Split:
         return left, torch.cat([right, self._directions], dim=1)
 
 
-def split(precision: Tensor, constraints: Tensor, least: Rank, most: int, error: float) -> Split:
+def split(
+    precision: Tensor, constraints: Tensor, least: Rank, most: int, error: float, guess: int = 0
+) -> Split:
     """Components are added, up to ``most`` in all, while they explain more than noise would.
 
-    A large fit is in float32.
+    Among many factors no single one stands out. So ``guess`` factors are tried at once, and kept
+    if they leave only sampling error. A large fit is in float32.
     """
     is_small = len(precision) <= LARGEST_WITH_LOCAL_MINIMA
     if not is_small and error > LEAST_ERROR_IN_FLOAT32:
@@ -182,6 +186,9 @@ def split(precision: Tensor, constraints: Tensor, least: Rank, most: int, error:
         return None
 
     best = best_of(least)
+    if is_small and least.factors < guess <= most - least.sums and best.noise() > DENSE * error:
+        guessed = best_of(least._replace(factors=guess))
+        best = guessed if guessed.noise() < SPARSE * error else best
     limit = BEYOND_NOISE * noise_eigenvalue(precision) if sum(least) < most else 0
     while sum(best.rank) < most and (larger := improved(best)):
         best = larger

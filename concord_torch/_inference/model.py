@@ -152,8 +152,9 @@ def _without_low_rank(
     # A normalisation that made a constraint may have taken out factors and fixed a norm with it.
     top = factors.MOST_AUTOMATIC if asked == "auto" else least + tied + 3 * bool(tied)
     start = Rank(max(least, least_rank.factors), least_rank.sums)
+    guess = factors.count_at_widest_gap(estimates.correlations) if asked == "auto" else 0
     fitted = low_rank.split(
-        precision, directions, start, min(top, most - tied), typical_error(measures)
+        precision, directions, start, min(top, most - tied), typical_error(measures), guess
     )
     sparse = precision - fitted.low_rank
     leverage = fitted.variance_inflation().to(sparse.dtype)

@@ -168,3 +168,12 @@ def test_small_cliques_are_not_taken_for_factors(p):
     covariance = np.kron(np.eye(p // 4), np.full((4, 4), 0.6)) + 0.4 * np.eye(p)
     X = np.random.default_rng(0).multivariate_normal(np.zeros(p), covariance, 2000)
     assert 1.5 * p <= ct.infer(X).n_edges <= 1.75 * p
+
+
+def test_auto_finds_many_factors_whose_eigenvalues_hardly_stand_apart():
+    rng = np.random.default_rng(1)
+    graph = sim.sparse(rng, 40)
+    with pytest.warns(ct.ConcordWarning, match="8 factors among only 40"):
+        result = ct.infer(sim.with_factors(rng, 2000, graph, 8)[0], factors="auto")
+    false, found, _ = sim.score(result, graph)
+    assert result.n_factors == 8 and false < 0.1 and found > 0.9
