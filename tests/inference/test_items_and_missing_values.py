@@ -150,3 +150,13 @@ def test_columns_with_too_little_in_common_are_named(first, second, message):
     X[first] = X[second] = np.nan
     with pytest.warns(ct.ConcordWarning, match=message):
         ct.infer(X, missing="impute")
+
+
+def test_pixels_that_no_latent_normal_fits_get_a_warning_whose_advice_finds_edges():
+    pixels = pytest.importorskip("sklearn.datasets").load_digits().data[:, 17:47]
+    pixels = np.random.default_rng(0).permutation(pixels[:, pixels.std(axis=0) > 1])
+    with pytest.warns(ct.ConcordWarning, match='contradict each other.*transform="rank"'):
+        assert ct.infer(pixels, transform="ordinal").n_edges < 20
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ct.ConcordWarning)
+        assert ct.infer(pixels, transform="rank").n_edges > 60

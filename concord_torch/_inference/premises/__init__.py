@@ -12,6 +12,7 @@ def check(given: Input, model: Model, options: InferenceOptions) -> bool:
     """Of the faults that make false edges, it names the first. True if there was one."""
     columns.check_constant(model.sample, model.correlations)
     columns.check_overlap(model.sample)
+    columns.check_consistency(model)
     columns.check_constraints(model, options)
     columns.check_few_levels(model, options)
     samples, covariates = model.sample.pearson.rows, given.covariates

@@ -12,10 +12,11 @@ from ..._base.runtime.precision import widest_dtype
 from ..._base.runtime.spelling import option
 from ..._base.sparse import Pattern
 from ..._data.transforms.ordinal import ordinal_scores
-from ..conditioning import AllOthers
-from ..correlations import Pearson
+from ..conditioning import AllOthers, Neighbourhoods
+from ..correlations import Pairwise, Pearson
 from ..model import Model
 from ..options import InferenceOptions
+from ..regressions import PADDING
 from ..sample import Sample
 
 CLOSED = 1e-3  # the variance of the rows' sums, over the sum of the columns' variances
@@ -25,6 +26,7 @@ GROUPS = 8
 FEW_LEVELS = 10
 MOST_SAMPLES, MOST_COLUMNS = 2000, 200
 MANY_ZEROS = 0.2
+MANY_UNTESTABLE = 0.25
 HARMFUL_BIAS = 1.0  # in standard errors
 
 
@@ -59,6 +61,26 @@ def check_overlap(sample: Sample) -> None:
             f"{name_columns(worst[apart[0]].tolist(), sample.names)} are seldom or never observed "
             f"together ({len(apart):,} such pairs). Neither can be conditioned on the other, which "
             "makes false edges around them. Test each set of columns that were observed together."
+        )
+
+
+def check_consistency(model: Model) -> None:
+    """Pairwise correlations need not be positive definite, and where they are not, no test is."""
+    own = model.conditioning
+    if not isinstance(own, Neighbourhoods) or not isinstance(own.correlations, Pairwise):
+        return
+    first, column = (own.neighbours[:, :1] != PADDING).nonzero(as_tuple=True)
+    if not len(first) or own.correlations.dof < FEWEST_TOGETHER:
+        return
+    dof = own.estimates(first, own.neighbours[first, column]).dof
+    if (share := float((dof == 0).sum()) / model.sample.p) > MANY_UNTESTABLE:
+        cause, advice = "too many values are missing", "Leave out the columns that miss most"
+        if model.sample.ordinal is not None:
+            cause = "the columns are not cut from jointly normal variables, or have too few rows"
+            advice = f"Pass {option('transform', 'rank')}, or use fewer columns"
+        warn(
+            f"the correlations around {share:.0%} of the variables contradict each other, as when "
+            f"{cause}. Pairs there cannot be tested, so a missing edge says little. {advice}."
         )
 
 
