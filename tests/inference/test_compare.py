@@ -153,3 +153,10 @@ def test_it_is_stored_whole_and_has_a_graphs_views(n, tmp_path):
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
+def test_factors_that_two_samples_fit_differently_are_no_change():
+    pixels = pytest.importorskip("sklearn.datasets").load_digits().data
+    pixels = np.random.default_rng(0).permutation(pixels[:, (pixels > 0).mean(axis=0) > 0.2])
+    assert ct.compare(pixels[:900], pixels[900:], factors=3).n_edges <= 1

@@ -86,7 +86,21 @@ def differences(
         variance = torch.maximum(paired, LEAST_SHARE * variance) + unshared.nan_to_num(0)
         dof = measured.pairing.dof
     parts = first.estimate, second.estimate, one, other, variance, dof.nan_to_num(1).clamp(min=1)
-    return Differences(*torch.broadcast_tensors(*parts))
+    found = Differences(*torch.broadcast_tensors(*parts))
+    is_adjusted = first is not measured.first or second is not measured.second
+    return _allowing_for_unlike_fits(found, differences(measured)) if is_adjusted else found
+
+
+def _allowing_for_unlike_fits(adjusted: Differences, plain: Differences) -> Differences:
+    """Two samples of one graph can split into sparse and low-rank parts in different ways.
+
+    So where the fits enlarge a difference, that part counts as error. The variance grows until
+    the difference is no more significant than the plain one, or by twice that part's square.
+    """
+    z, plain_z = adjusted.z, plain.z
+    as_significant = (plain.variance * (z / plain_z).square()).nan_to_num(0, torch.inf)
+    largest = adjusted.variance + 2 * (z - plain_z).square()
+    return adjusted._replace(variance=as_significant.clamp(adjusted.variance, largest))
 
 
 def _own_influence(estimates: Estimates, variance: Independent) -> Tensor | None:
