@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -48,11 +49,27 @@ class Tester:
             measures = own.measure(first, second, is_bound)
             if own.is_screened and not is_bound:
                 least_p = torch.maximum(least_p, _screen_p_values(own, first, second))
+        is_testable = self._is_testable[first] & self._is_testable[second]
+        measures = measures._replace(
+            estimate=torch.where(is_testable, measures.estimate, 0),
+            dof=torch.where(is_testable, measures.dof, 0),
+        )
         rank_noise = (self.rank_noise[first] + self.rank_noise[second]).cpu() / 2
         on_host = Measures(*(part.cpu().double() for part in measures))
         p_value = torch.maximum(self._p_values(on_host), least_p)
         tests = on_host.estimate.clamp(-1, 1), *_interval(on_host, rank_noise), p_value
         return Tests(*(part.to(measures.estimate) for part in tests))
+
+    @cached_property
+    def _is_testable(self) -> Tensor:
+        """False for a variable that is constant, or that the covariates explain."""
+        is_testable = self.least_p < 1
+        if isinstance(self.conditioning, AllOthers):
+            # Such a variable is not among those given, and all its estimates are exactly 0.
+            measures = self.conditioning.measures
+            if measures.n_given.max() < len(is_testable) - 2:
+                is_testable &= measures.estimate.any(dim=1)
+        return is_testable
 
     def _p_values(self, measures: Measures) -> Tensor:
         # Heavy tails act as fewer samples: the statistic shrinks, and its tails widen.

@@ -95,6 +95,32 @@ def test_a_column_that_is_constant_in_one_table_is_named():
     assert change.test("b", "d").p_value > 0.01  # neither table is conditioned on it
 
 
+@pytest.mark.parametrize("n", [400, 25])  # given all others, and given neighbours
+@pytest.mark.parametrize("case", ["constant", "ordinal", "factors", "explained", "covariance"])
+def test_a_pair_that_cannot_be_tested_gets_the_whole_range(n, case):
+    warnings.simplefilter("ignore", ct.ConcordWarning)
+    one, other = X[:n], Y[:n].assign(c=0.0)
+    options = {
+        "ordinal": {"transform": "ordinal"},
+        "factors": {"factors": 1},
+        "explained": {"covariates": Y.c[:n].to_numpy(), "transform": None},
+    }.get(case, {})
+    if case == "covariance":
+        result = ct.infer(covariance=other.cov(), n_samples=n)
+        change = ct.compare(covariance=(one.cov(), other.cov()), n_samples=n)
+    else:
+        other = Y[:n] if case == "explained" else other
+        result, change = ct.infer(other, **options), ct.compare(one, other, paired=True, **options)
+    assert result.test("b", "c") == (0, (-1, 1), 1)
+    assert change.test("b", "c") == (0, 0, 0, (-2, 2), 1)
+    assert np.diff(result.test("a", "g").interval) < 2 > np.diff(change.test("a", "g").interval)
+
+
+def test_an_exact_zero_is_still_tested():
+    result = ct.infer(covariance=np.eye(4), n_samples=2000, transform=None)
+    assert result.test(0, 1).interval == pytest.approx((-0.044, 0.044), abs=1e-3)
+
+
 def test_items_at_a_floor_get_a_warning_whose_advice_leaves_no_change():
     tables = sim.two_tables(np.random.default_rng(0), [sim.chain(8)] * 2, (3000, 3000))
     one, other = np.digitize(tables[0], [-1, 0, 1]), np.digitize(tables[1] + 2, [-1, 0, 1])

@@ -94,7 +94,8 @@ class Comparison(TestedNetwork):
 
         Returns:
             Both partial correlations, and their difference with its interval and p-value. A pair
-            that cannot be tested gets a p-value of 1.
+            that cannot be tested, as with a constant column, gets zeros, the interval (-2, 2) and a
+            p-value of 1.
 
         Raises:
             ValueError: If there is no such variable, or both are the same.

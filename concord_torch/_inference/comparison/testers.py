@@ -71,13 +71,17 @@ class DifferenceTester:
 
     def test(self, one: Tensor, other: Tensor) -> Tests:
         least_p = torch.maximum(self.least_p[one], self.least_p[other]).cpu().double()
+        is_constant = (least_p >= 1).to(one.device)
         if isinstance(self.source, Differences):
             found = Differences(*(part[one, other] for part in self.source))
         else:
             found = self.source.differences(one, other)
             least_p = torch.maximum(least_p, self.source.screen_p_values(one, other))
-        first, second = (own.clamp(-self.largest, self.largest) for own in found[:2])
-        found = found._replace(first=first, second=second)
+        first, second = (
+            own.clamp(-self.largest, self.largest).masked_fill(is_constant, 0) for own in found[:2]
+        )
+        variance = found.variance.masked_fill(is_constant, torch.inf)
+        found = found._replace(first=first, second=second, variance=variance)
         size = torch.maximum(found.first.abs(), found.second.abs())
         noise = (self.rank_noise[one] + self.rank_noise[other]) / 2 * size
         found = found._replace(variance=found.variance + noise.square())
