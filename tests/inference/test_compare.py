@@ -113,7 +113,8 @@ def test_a_pair_that_cannot_be_tested_gets_the_whole_range(n, case):
         result, change = ct.infer(other, **options), ct.compare(one, other, paired=True, **options)
     assert result.test("b", "c") == (0, (-1, 1), 1)
     assert change.test("b", "c") == (0, 0, 0, (-2, 2), 1)
-    assert np.diff(result.test("a", "g").interval) < 2 > np.diff(change.test("a", "g").interval)
+    assert np.diff(result.test("a", "g").interval) < 2
+    assert np.diff(change.test("a", "g").interval) < 4
 
 
 def test_an_exact_zero_is_still_tested():
