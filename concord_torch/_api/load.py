@@ -9,9 +9,12 @@ import torch
 
 from .._base.storage.archive import PREFIX, damaged, read_archive
 from .._base.storage.atomic import PathLike
+from .._base.storage.entries import Entries
 from .._inference import result as inference
 from .._inference.comparison import result as comparison
+from .._inference.file_checks import check_comparison, check_inference
 from .._results import graph
+from .._results.file_checks import check_graph
 
 Result = graph.Graph | inference.Inference | comparison.Comparison
 
@@ -20,6 +23,7 @@ _VERSIONS = {
     "inference": inference.FILE_VERSION,
     "comparison": comparison.FILE_VERSION,
 }
+_CHECKS = {"graph": check_graph, "inference": check_inference, "comparison": check_comparison}
 _READERS: dict[str, Callable[[dict[str, Any]], Result]] = {
     "graph": graph.graph_from,
     "inference": inference.inference_from,
@@ -44,9 +48,10 @@ def load(
         ValueError: If the file is damaged, or is from a newer release.
     """
     contents = read_archive(path, _VERSIONS)
+    kind = contents["format"].removeprefix(PREFIX)
     try:
-        loaded = _READERS[contents["format"].removeprefix(PREFIX)](contents)
-        repr(loaded), loaded.units  # noqa: B018  (they read the settings, which may be damaged)
+        _CHECKS[kind](Entries(contents))
+        loaded = _READERS[kind](contents)
     except _DAMAGE as error:
-        raise damaged(path, "graph", error) from error
+        raise damaged(path, kind, error) from error
     return loaded.to(device)

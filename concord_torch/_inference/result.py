@@ -92,8 +92,7 @@ class Inference(TestedNetwork):
     def _from_contents(cls, contents: Mapping[str, Any]) -> Self:
         shared, scale = shared_fields(contents, STATISTICS), contents["scale"]
         loadings = contents.get("loadings", scale.new_zeros(len(scale), 0))  # version 1 has none
-        stored.check_shapes(loadings.ndim == 2 and len(loadings) == len(scale))
-        return cls(*shared, loadings, stored.tester_from(contents, len(scale)))  # type: ignore[call-arg]
+        return cls(*shared, loadings, stored.tester_from(contents))  # type: ignore[call-arg]
 
 
 def inference_from(contents: Mapping[str, Any]) -> Inference:

@@ -12,7 +12,6 @@ from torch import Tensor
 from .._base.runtime.precision import moved
 from .conditioning import AllOthers, Neighbourhoods
 from .correlations import CompleteCases, Pairwise, Pearson
-from .regressions import PADDING
 from .significance import Tester
 from .variance import Bartlett, Independent, Jackknife, Measures
 
@@ -39,40 +38,19 @@ def of_conditioning(conditioning: AllOthers | Neighbourhoods) -> Contents:
     }
 
 
-def tester_from(contents: Mapping[str, Any], p: int) -> Tester:
+def tester_from(contents: Mapping[str, Any]) -> Tester:
     if "blur" in contents:
-        contents = _from_version_1(contents)
-    tester = Tester(conditioning_from(contents, p), *(contents[name] for name in TESTER_FIELDS))
-    check_shapes(tester.least_p.shape == tester.rank_noise.shape == (p,))
-    return tester
+        contents = from_version_1(contents)
+    return Tester(conditioning_from(contents), *(contents[name] for name in TESTER_FIELDS))
 
 
-def conditioning_from(contents: Mapping[str, Any], p: int) -> AllOthers | Neighbourhoods:
-    """The kernels index with these arrays, so their shapes and ranges are checked here."""
+def conditioning_from(contents: Mapping[str, Any]) -> AllOthers | Neighbourhoods:
     if "neighbours" not in contents:
         measures = Measures(*(contents[f"measures.{name}"] for name in Measures._fields))
-        check_shapes(measures.estimate.ndim == 2, *(m.shape in ((), (p, p)) for m in measures))
         return AllOthers(measures)
     neighbours, own = contents["neighbours"], _choice_from("correlations", contents, ESTIMATORS)
     variance = _choice_from("sampling", contents, VARIANCES)
-    by_sample = [v for k, v in (vars(own) | vars(variance)).items() if k in _BY_SAMPLE]
-    check_shapes(
-        neighbours.dtype == torch.int64 and neighbours.ndim == 2 and len(neighbours) == p,
-        bool(((neighbours >= PADDING) & (neighbours < p)).all()),
-        own.rows is not None or own.matrix is not None,
-        own.matrix is None or own.matrix.shape == (p, p),
-        own.rows is None or (own.rows.ndim == 2 and len(own.rows) == p),
-        len({part.shape[-1] for part in by_sample if part is not None}) <= 1,
-    )
     return Neighbourhoods(own, neighbours, variance, contents["is_screened"])
-
-
-_BY_SAMPLE = ("rows", "design", "observed", "scores", "folds")
-
-
-def check_shapes(*are_right: bool) -> None:
-    if not all(are_right):
-        raise ValueError("its arrays have the wrong shapes")
 
 
 def on_device(contents: Mapping[str, Any], device: torch.device | str) -> Contents:
@@ -89,7 +67,7 @@ def _choice_from(name: str, contents: Mapping[str, Any], kinds: Mapping[str, Any
     return cls(**{field.name: contents[f"{name}.{field.name}"] for field in fields(cls)})
 
 
-def _from_version_1(old: Mapping[str, Any]) -> Contents:
+def from_version_1(old: Mapping[str, Any]) -> Contents:
     own = dict(zip(TESTER_FIELDS, (old["least_p"], old["blur"], 0.0, old["parts"])))
     if "neighbours" in old:
         kind = Pearson if old["observed"] is None else CompleteCases

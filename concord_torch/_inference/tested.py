@@ -148,7 +148,5 @@ def shared_fields(contents: Mapping[str, Any], columns: tuple[str, ...]) -> tupl
     """The fields of a ``TestedNetwork``, from the contents of its file."""
     estimate = Estimate.from_arrays(contents)
     statistics = {name: contents[name] for name in columns}
-    stored.check_shapes(*(row.shape == (len(estimate.pattern),) for row in statistics.values()))
     names, n_samples, settings = (contents[name] for name in FACTS)
-    stored.check_shapes(names is None or len(names) == estimate.pattern.nodes, "fdr" in settings)
     return estimate, names, n_samples, settings, statistics

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from types import NoneType
 from typing import Any, overload
 
 from torch import Tensor
@@ -22,15 +20,6 @@ METADATA = (
     *("names", "objective", "kkt", "duality_gap", "converged"),
     *("n_iter", "history", "n_samples", "settings"),
 )
-TYPES: dict[str, tuple[type, ...]] = {
-    "lam": (Real, Tensor),
-    "objective": (Real,),
-    "kkt": (Real,),
-    "duality_gap": (Real, NoneType),
-    "n_iter": (Integral,),
-    "history": (list,),
-    "n_samples": (Integral, NoneType),
-}
 
 
 @public()
@@ -102,13 +91,7 @@ def contents_of(graph: Graph) -> dict[str, Any]:
 def graph_from(contents: Mapping[str, Any]) -> Graph:
     """Build a graph from the contents of its file, which docs/graphs.md specifies."""
     metadata = {name: contents[name] for name in (*METADATA, "lam")}
-    estimate, lam = Estimate.from_arrays(contents), metadata["lam"]
-    for name, kinds in TYPES.items():
-        if not isinstance(metadata[name], kinds):
-            raise ValueError(f"its {name} is a {type(metadata[name]).__name__}")
-    if isinstance(lam, Tensor) and lam.shape not in ((), (estimate.pattern.nodes,) * 2):
-        raise ValueError("its lam and its arrays disagree in length")
-    return Graph(estimate, **metadata)
+    return Graph(Estimate.from_arrays(contents), **metadata)
 
 
 class Graphs(Sequence[Graph]):

@@ -14,8 +14,10 @@ from torch import Tensor
 
 from ..runtime import limits
 from .atomic import PathLike, atomic_write
+from .entries import Entries
 
 PREFIX = "concord_torch."
+LONGEST_CAUSE = 250
 
 
 def write_archive(path: PathLike, kind: str, version: int, contents: Mapping[str, object]) -> None:
@@ -34,14 +36,20 @@ def read_archive(path: PathLike, newest: Mapping[str, int]) -> dict[str, Any]:
     with open(path, "rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+                if "header" not in archive.files:
+                    raise ValueError("it lacks a header")
                 size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
                 limits.check_expansion(size, os.fstat(stream.fileno()).st_size, "it")
                 metadata = json.loads(archive["header"].tobytes())
                 known = {PREFIX + kind: version for kind, version in newest.items()}
+                header = Entries(metadata if isinstance(metadata, dict) else {})
+                header.require("format", isinstance(header["format"], str), "text")
                 if metadata["format"] not in known:
                     raise ValueError(f"it holds a {metadata['format']}")
-                if metadata["version"] <= known[metadata["format"]]:
-                    names = (name for name in archive.files if name != "header")
+                if header.integer("version", 1) <= known[metadata["format"]]:
+                    names = [name for name in archive.files if name != "header"]
+                    if twice := metadata.keys() & names:
+                        raise ValueError(f"its {min(twice)} is both an array and in the header")
                     arrays = {name: torch.from_numpy(archive[name]) for name in names}
                     if any(array.is_complex() for array in arrays.values()):
                         raise ValueError("it holds complex numbers")
@@ -55,6 +63,9 @@ def read_archive(path: PathLike, newest: Mapping[str, int]) -> dict[str, Any]:
 
 
 def damaged(path: PathLike, kind: str, cause: object) -> ValueError:
+    """One line, though the cause may quote the file."""
+    cause = f"it lacks {cause.args[0]}" if isinstance(cause, KeyError) and cause.args else cause
+    cause = "".join(c if c.isprintable() else " " for c in str(cause)[:LONGEST_CAUSE])
     return ValueError(
         f"{path} is truncated, damaged or not a concord_torch {kind} ({cause}). "
         "Restore it from a copy, or fit again."

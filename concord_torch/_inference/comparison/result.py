@@ -122,7 +122,7 @@ class Comparison(TestedNetwork):
         shared = shared_fields(contents, COLUMNS)
         if not ((contents["change"] >= 0) & (contents["change"] < len(CHANGES))).all():
             raise ValueError("it has an unknown kind of change")
-        tester = DifferenceTester.from_contents(contents, len(contents["scale"]))
+        tester = DifferenceTester.from_contents(contents)
         return cls(*shared, float(contents["overall_p_value"]), tester)  # type: ignore[call-arg]
 
 

@@ -112,22 +112,19 @@ class DifferenceTester:
         return own | {"paired": self.source.is_paired, "screen_factors": self.source.screen_factors}
 
     @classmethod
-    def from_contents(cls, contents: Mapping[str, Any], p: int) -> DifferenceTester:
+    def from_contents(cls, contents: Mapping[str, Any]) -> DifferenceTester:
         def part(prefix: str) -> dict[str, Any]:
             return {k.removeprefix(prefix): v for k, v in contents.items() if k.startswith(prefix)}
 
         source: Differences | BothGivenNeighbours
         if "screen_factors" in contents:
-            first, second = (stored.conditioning_from(part(k), p) for k in ("first.", "second."))
+            first, second = (stored.conditioning_from(part(k)) for k in ("first.", "second."))
             assert isinstance(first, Neighbourhoods) and isinstance(second, Neighbourhoods)
             source = BothGivenNeighbours(
                 first, second, contents["paired"], contents["screen_factors"]
             )
-            stored.check_shapes(source.screen_factors.shape == (p,))
         else:
             source = Differences(**part("all."))
-            stored.check_shapes(*(matrix.shape == (p, p) for matrix in source))
-        stored.check_shapes(contents["least_p"].shape == contents["rank_noise"].shape == (p,))
         return cls(source, *(contents[name] for name in STORED_FIELDS))
 
 
