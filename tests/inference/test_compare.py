@@ -187,3 +187,8 @@ def test_factors_that_two_samples_fit_differently_are_no_change():
     pixels = pytest.importorskip("sklearn.datasets").load_digits().data
     pixels = np.random.default_rng(0).permutation(pixels[:, (pixels > 0).mean(axis=0) > 0.2])
     assert ct.compare(pixels[:900], pixels[900:], factors=3).n_edges <= 1
+
+
+def test_paired_rows_whose_numbers_are_shifted_get_a_warning():
+    with pytest.warns(ct.ConcordWarning, match="in order, though .* only 490 of 500"):
+        ct.compare(X.iloc[:500], Y.iloc[10:510], paired=True)

@@ -120,11 +120,23 @@ def _order_of_rows(one: Input, other: Input) -> Tensor | None:
             if len(indices) == len(own) and indices.keys() == set(wanted):
                 order = [indices[label] for label in wanted]
                 return torch.tensor(order, device=other.table.values.device)
-            numbered = [str(row) for row in range(len(own))]
-            shared = len(indices.keys() & set(wanted))
-            if len(indices) == len(own) and 2 * shared > len(own) and numbered not in (wanted, own):
-                raise ValueError(
-                    f"{option('paired', True)} matches the rows by their labels, and only "
-                    f"{shared:,} of {len(own):,} are in both tables. Keep the rows that both have."
-                )
+            if len(indices) == len(own):
+                _check_overlap(wanted, own)
     return None
+
+
+def _check_overlap(wanted: list, own: list) -> None:
+    """Labels that mostly agree mean that one table lacks some rows, unless one merely counts."""
+    shared, paired = len(set(own) & set(wanted)), option("paired", True)
+    if 2 * shared <= len(own):
+        return
+    finding = f"only {shared:,} of {len(own):,} are in both tables"
+    if [str(row) for row in range(len(own))] not in (wanted, own):
+        raise ValueError(
+            f"{paired} matches the rows by their labels, and {finding}. Keep the rows that both "
+            "have."
+        )
+    warn(
+        f"{paired} matched the rows in order, though of their labels {finding}. If the labels name "
+        "the samples, keep the rows that both have. Otherwise reset the index."
+    )
