@@ -16,7 +16,7 @@ from torch import nn
 from torch.utils.hooks import RemovableHandle
 
 from ._activations import is_recomputing
-from ._masks import Call, may_take_mask, signature_of
+from ._calls import Call, may_take_mask, signature_of
 
 # Where DDP, torch.compile, checkpoint_wrapper and FSDP keep the module that they wrap.
 WRAPPED = ("module", "_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")

@@ -11,9 +11,11 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 
 from ._activations import check_ragged_mask, feature_map_message, features_last
+from ._calls import Tokens
 from ._hooks import LayerOutput
-from ._masks import Tokens, as_mask, tokens_around
+from ._masks import as_mask
 from ._time_first import doubtful_order_message, is_time_first
+from ._tokens import tokens_around
 
 UNKNOWN_TOKEN = np.iinfo(np.int64).min
 

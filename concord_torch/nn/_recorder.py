@@ -16,9 +16,9 @@ from .._base.runtime.names import public
 from .._data.validation import scalars
 from .._data.validation.arrays import working_dtype
 from .._results.data_table import DataTable
+from ._calls import batch_of
 from ._hooks import LayerHooks, LayerOutput, layer_names, modules_down_to, reset_compiled_code
 from ._layout import UNKNOWN_TOKEN, Layout, batch_first_warning, feature_dim_warning, locate_rows
-from ._masks import batch_of
 from ._sample import Rows, SequenceSample
 
 DEFAULT_ROWS = 100_000

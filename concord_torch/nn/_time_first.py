@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from torch import nn
 
+from ._calls import Tokens
 from ._hooks import LayerOutput
-from ._masks import Tokens
 
 
 def is_time_first(output: LayerOutput, batch_first: bool | None) -> bool:

@@ -14,8 +14,8 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from .._base.runtime.diagnostics import warn
 from .._base.runtime.names import public
 from .._base.storage.atomic import atomic_write
+from ..nn._calls import batch_of, may_take_mask
 from ..nn._hooks import LayerHooks, LayerOutput
-from ..nn._masks import batch_of, may_take_mask
 from ..nn._monitor import GraphMonitor
 from . import _trainer
 

@@ -1,0 +1,26 @@
+"""Decides which of the masks and token ids in the calls around a layer belong to that layer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from ._calls import Call, Tokens
+
+
+def tokens_around(layer: str, calls: Sequence[Call], inputs: tuple) -> Iterator[Tokens]:
+    """Yield what each call around a layer says of the layer's tokens, outermost first."""
+    side = next((part for part in layer.split(".") if part in ("encoder", "decoder")), "decoder")
+    encoded = [call.tensor("encoder_hidden_states") for call in calls]
+    if inputs and any(inputs[0] is states for states in encoded if states is not None):
+        # The keys and values of cross-attention are in the decoder, and see the encoder's tokens.
+        side, calls = "encoder", [call for call in calls if call.is_encoder_decoder]
+    if any(call.is_encoder_decoder for call in calls):
+        # A wrapper around such a model gives no hint of which side its arguments are for.
+        calls = calls[[call.is_encoder_decoder for call in calls].index(True) :]
+    is_first_mask = True
+    for call in calls:
+        tokens = call.tokens(side, is_innermost=call is calls[-1])
+        # A model derives masks of more dimensions for its blocks. Only the caller's own counts.
+        is_derived = tokens.mask is not None and tokens.mask.ndim != 2 and not is_first_mask
+        is_first_mask = is_first_mask and not call.takes_mask
+        yield tokens._replace(mask=None) if is_derived else tokens
