@@ -15,6 +15,7 @@ from torch import Tensor
 from .._base.runtime.diagnostics import warn
 from .._base.runtime.names import public
 from .._results.heatmap import heatmap
+from ..nn._calls import is_generating
 from ..nn._hooks import LayerHooks, LayerOutput
 from ..nn._layout import dense_shape
 from ..nn._monitor import GraphMonitor, Report
@@ -190,7 +191,7 @@ class GraphLogger(GraphMonitor, Callback):
         self._is_listening, self._batch_mask = False, None
 
     def _is_collecting(self) -> bool:
-        return self._is_listening and not self._in_backward
+        return self._is_listening and not self._in_backward and not is_generating()
 
     def _collect(self, output: LayerOutput) -> None:
         self._add(output, self._batch_first_mask(output))

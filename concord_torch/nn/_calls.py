@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 IGNORED_LABEL = -100
 MODEL_INPUTS = ("input_ids", "inputs_embeds", "decoder_input_ids")
+STATE_ARGUMENTS = ("state", "mems")  # what RWKV and XLNet carry in place of a cache
 MASK_ARGUMENTS = ("attention_mask", "src_key_padding_mask", "tgt_key_padding_mask")
 
 
@@ -60,8 +61,12 @@ class Call:
             return False
         if (position := self.tensor("cache_position")) is not None and position.numel():
             return bool(position.min() > 0)
-        if isinstance(legacy := self.arguments.get("past_key_values"), tuple | list):
-            return any(layer is not None for layer in legacy)
+        if _is_filled(self.arguments.get("past_key_values")):
+            return True
+        if not {"use_cache", "use_mems"}.isdisjoint(self._parameters):
+            states = [self.arguments.get(name) for name in STATE_ARGUMENTS]
+            if any(_is_filled(state) for state in states):
+                return True
         caches = [value for value in self.arguments.values() if hasattr(value, "get_seq_length")]
         return any(cache.get_seq_length() > 0 for cache in caches)
 
@@ -88,6 +93,21 @@ class Call:
         if mask is None:
             mask = self._key_padding_mask(is_innermost)
         return Tokens(mask, ids, position_ids)
+
+
+def _is_filled(state: object) -> bool:
+    return isinstance(state, tuple | list) and any(layer is not None for layer in state)
+
+
+def is_generating() -> bool:
+    """Whether transformers' `generate` is running. Its first pass looks like any other call."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        is_generate = frame.f_code.co_name == "generate"
+        if is_generate and frame.f_globals.get("__name__", "").startswith("transformers."):
+            return True
+        frame = frame.f_back
+    return False
 
 
 def batch_of(calls: Sequence[Call]) -> Any:

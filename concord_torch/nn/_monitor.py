@@ -204,7 +204,8 @@ class GraphMonitor:
         if running.n_samples < 2:
             warn(
                 f"{type(self).__name__} saw fewer than 2 finite rows from {layer!r}, and logs no "
-                "graph. If that module is never called itself, name its parent, or pass features=."
+                "graph. If that module is never called itself, name its parent, or pass features=. "
+                "The passes of generate() do not count."
             )
             return None
         with warnings.catch_warnings():

@@ -205,8 +205,9 @@ class Recorder:
             )
         if any(call.is_cached for call in output.calls):
             raise ValueError(
-                "cannot record a call that continues from a key-value cache, since generation may "
-                f"reorder, drop and pad its sequences between calls. {HOW_TO_RECORD_GENERATED}"
+                "cannot record a call that continues from a key-value cache or a recurrent state, "
+                "since generation may reorder, drop and pad its sequences between calls. "
+                + HOW_TO_RECORD_GENERATED
             )
         if output.layer == self.layers[0]:
             self._check_for_generation(output)

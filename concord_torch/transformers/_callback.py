@@ -14,7 +14,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from .._base.runtime.diagnostics import warn
 from .._base.runtime.names import public
 from .._base.storage.atomic import atomic_write
-from ..nn._calls import batch_of, may_take_mask
+from ..nn._calls import batch_of, is_generating, may_take_mask
 from ..nn._hooks import LayerHooks, LayerOutput
 from ..nn._monitor import GraphMonitor
 from . import _trainer
@@ -190,7 +190,7 @@ class GraphCallback(GraphMonitor, TrainerCallback):
     def _is_collecting(self) -> bool:
         # The Trainer has no event for errors, so the hooks can outlive a training that failed.
         is_training = self._is_listening and _trainer.is_inside(self, "train")
-        return is_training or self._wants_this_evaluation()
+        return (is_training or self._wants_this_evaluation()) and not is_generating()
 
     def _collect(self, output: LayerOutput) -> None:
         if self._features is not None:

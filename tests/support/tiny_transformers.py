@@ -21,6 +21,19 @@ def gpt2(kind=transformers.GPT2LMHeadModel, **options):
     return kind(transformers.GPT2Config(**sizes, **tokens, **{**dropout, **options}))
 
 
+def build(kind, auto="AutoModel", **options):
+    torch.manual_seed(0)
+    config = transformers.AutoConfig.for_model(kind, **options)
+    return getattr(transformers, auto).from_config(config).eval()
+
+
+def bart(auto="AutoModelForSeq2SeqLM"):
+    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 8}
+    sides = {f"{side}_{k}": size for side in ("encoder", "decoder") for k, size in sizes.items()}
+    tokens = {"pad_token_id": 0, "bos_token_id": 1}
+    return build("bart", auto, vocab_size=40, d_model=8, dropout=0.0, **sides, **tokens)
+
+
 def trainer(folder, callbacks=(), model=None, kind=transformers.Trainer, **options):
     defaults = {
         "per_device_train_batch_size": 4,
@@ -32,7 +45,10 @@ def trainer(folder, callbacks=(), model=None, kind=transformers.Trainer, **optio
         "disable_tqdm": True,
         "use_cpu": True,
     }
-    arguments = transformers.TrainingArguments(str(folder), **{**defaults, **options})
+    prefix = "Seq2Seq" if kind is transformers.Seq2SeqTrainer else ""
+    arguments = getattr(transformers, f"{prefix}TrainingArguments")(
+        str(folder), **{**defaults, **options}
+    )
     data = {"train_dataset": TEXTS, "eval_dataset": TEXTS[:12]}
     return kind(gpt2() if model is None else model, arguments, callbacks=list(callbacks), **data)
 

@@ -72,3 +72,10 @@ def test_the_collator_that_packs_texts(tiny):
     annotations = recorder.table().annotations
     pairs = list(map(list, zip(annotations["sequence"], annotations["position"])))
     assert pairs == tiny.MASK[:3].nonzero().tolist()
+
+
+def test_generation_from_a_recurrent_state(tiny):
+    model = tiny.build("rwkv", "AutoModelForCausalLM", **{**SIZES, "num_hidden_layers": 2})
+    with pytest.raises(ValueError, match="Generate first"), Recorder(model, "rwkv.blocks.0"):
+        model.generate(tiny.IDS[:2, :3], min_new_tokens=2, max_new_tokens=2)
+    assert_records(tiny, model, "rwkv.blocks.0", tiny.IDS >= 0, tiny.IDS, input_ids=tiny.IDS)
