@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -80,14 +81,39 @@ class Call:
         padding = self.tensor("tgt_key_padding_mask" if has_target else "src_key_padding_mask")
         return None if padding is None else padding == 0
 
+    def _implied_decoder_mask(self) -> Tensor | None:
+        """A causal decoder needs no mask, so its padding shows only in what its input is made of."""
+        labels, ids = self.tensor("labels"), self.tensor("decoder_input_ids")
+        is_per_token = labels is not None and labels.ndim == 2 and not labels.is_floating_point()
+        if labels is not None and is_per_token:
+            return labels != IGNORED_LABEL
+        config = getattr(self.module, "config", None)
+        if ids is not None:
+            if ids.ndim != 2 or not isinstance(pad := getattr(config, "pad_token_id", None), int):
+                return None
+            is_kept = ids != pad
+            is_kept[:, :1] = True  # T5 starts with its padding token
+            return is_kept
+        # Given nothing for its decoder, a Hugging Face model shifts input_ids, as it would labels.
+        shifts_input = config is not None and self.tensor("decoder_inputs_embeds") is None
+        return self.tensor("attention_mask") if shifts_input else None
+
+    def with_labels(self, labels: Tensor) -> Call:
+        """The same call, with the labels that a trainer took out of its batch."""
+        call = copy.copy(self)
+        call.arguments = {**self.arguments, "labels": labels}
+        if isinstance(self.batch, Mapping):
+            call.batch = {**self.batch, "labels": labels}
+        return call
+
     def tokens(self, side: str, is_innermost: bool) -> Tokens:
         """`side` is "encoder" or "decoder", and matters only for a model that has both."""
         prefix = "decoder_" if self.is_encoder_decoder and side == "decoder" else ""
         mask, ids, position_ids = (
             self.tensor(prefix + name) for name in ("attention_mask", "input_ids", "position_ids")
         )
-        if prefix and mask is None and (labels := self.tensor("labels")) is not None:
-            mask = labels != IGNORED_LABEL if labels.ndim == 2 else None
+        if prefix and mask is None:
+            mask = self._implied_decoder_mask()
         if mask is not None and ids is not None and mask.ndim == ids.ndim == 2:
             mask = mask[:, -ids.shape[1] :] if self.is_cached else mask
         if mask is None:
@@ -110,9 +136,18 @@ def is_generating() -> bool:
     return False
 
 
-def batch_of(calls: Sequence[Call]) -> Any:
-    """The batch of the outermost call, past wrappers such as DDP that take only `*args`."""
-    return next((call for call in calls if call.names_all_arguments), calls[0]).batch
+def mask_by(function: Callable[[Any], Tensor | None], calls: Sequence[Call]) -> Tensor | None:
+    """Apply `mask=` to the outermost batch, past wrappers such as DDP that take only `*args`."""
+    batch = next((call for call in calls if call.names_all_arguments), calls[0]).batch
+    try:
+        return function(batch)
+    except KeyError as error:
+        if not isinstance(batch, Mapping):
+            raise
+        raise KeyError(
+            f"the mask= function looked up {error}, and the model was called with only "
+            f"{', '.join(map(str, batch))}"
+        ) from error
 
 
 def may_take_mask(module: nn.Module) -> bool:

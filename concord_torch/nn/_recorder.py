@@ -16,7 +16,7 @@ from .._base.runtime.names import public
 from .._data.validation import scalars
 from .._data.validation.arrays import working_dtype
 from .._results.data_table import DataTable
-from ._calls import batch_of
+from ._calls import mask_by
 from ._hooks import LayerHooks, LayerOutput, layer_names, modules_down_to, reset_compiled_code
 from ._layout import UNKNOWN_TOKEN, Layout, batch_first_warning, feature_dim_warning, locate_rows
 from ._sample import Rows, SequenceSample
@@ -172,7 +172,7 @@ class Recorder:
 
     def _record(self, output: LayerOutput) -> None:
         self._check_call(output)
-        mask = None if self._mask is None else self._mask(batch_of(output.calls))
+        mask = None if self._mask is None else mask_by(self._mask, output.calls)
         rows, layout = locate_rows(
             output,
             self._feature_dim,

@@ -14,7 +14,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from .._base.runtime.diagnostics import warn
 from .._base.runtime.names import public
 from .._base.storage.atomic import atomic_write
-from ..nn._calls import batch_of, is_generating, may_take_mask
+from ..nn._calls import is_generating, mask_by, may_take_mask
 from ..nn._hooks import LayerHooks, LayerOutput
 from ..nn._monitor import GraphMonitor
 from . import _trainer
@@ -193,9 +193,12 @@ class GraphCallback(GraphMonitor, TrainerCallback):
         return (is_training or self._wants_this_evaluation()) and not is_generating()
 
     def _collect(self, output: LayerOutput) -> None:
+        is_unlabelled = all(call.tensor("labels") is None for call in output.calls)
+        if is_unlabelled and (labels := _trainer.withheld_labels(self)) is not None:
+            output = output._replace(calls=[call.with_labels(labels) for call in output.calls])
         if self._features is not None:
             output = output._replace(layer=self.layers[0], value=self._features(output.value))
-        self._add(output, None if self._mask is None else self._mask(batch_of(output.calls)))
+        self._add(output, None if self._mask is None else mask_by(self._mask, output.calls))
 
     def _report(
         self, args: TrainingArguments, state: TrainerState, dataset: str = ""

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
 from transformers import Trainer
 from transformers.integrations import MLflowCallback, TensorBoardCallback, WandbCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
@@ -43,6 +44,12 @@ def trainer_of(callback: object) -> Trainer:
 def training_argument(callback: object, name: str) -> Any:
     """An argument of the running `Trainer.train`, or None."""
     return next(trainer_calls(callback, "train"), {}).get(name)
+
+
+def withheld_labels(callback: object) -> Tensor | None:
+    """The labels that `compute_loss` keeps from the model, for smoothing or a loss of its own."""
+    found = (call.get("labels") for call in trainer_calls(callback, "compute_loss"))
+    return next((labels for labels in found if isinstance(labels, Tensor)), None)
 
 
 def evaluation_name(callback: object) -> str:

@@ -1,10 +1,10 @@
 """Each side of an encoder-decoder model has its own padding."""
 
 import pytest
-import torch  # noqa: F401
+import torch
 
 import concord_torch as ct  # noqa: F401
-from concord_torch.nn import Recorder  # noqa: F401
+from concord_torch.nn import Recorder
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::concord_torch.ConcordWarning")]
 ENCODER, DECODER = "model.encoder.layers.0.fc2", "model.decoder.layers.0.fc2"
@@ -40,3 +40,33 @@ def test_the_passes_of_generation_do_not_count(tiny, count_rows):
     generation = {"predict_with_generate": True, "generation_max_length": 4}
     counts = count_rows({"layer": [ENCODER, DECODER]}, **generation)
     assert counts == [tiny.MASK[:12].sum(), tiny.MASK[12:].sum()]
+
+
+def test_label_smoothing_does_not_hide_the_labels(tiny, count_rows):
+    by_function = {"layer": DECODER, "mask": lambda batch: batch["labels"] != -100}
+    counts = count_rows({"layer": DECODER}, by_function, label_smoothing_factor=0.1)
+    assert counts == [tiny.MASK[12:].sum()] * 2
+
+
+@pytest.mark.parametrize("auto", ["AutoModel", "AutoModelForQuestionAnswering"])
+def test_a_decoder_that_reads_the_inputs_has_their_padding(tiny, auto):
+    model, inputs = tiny.bart(auto), {"input_ids": tiny.IDS, "attention_mask": tiny.MASK}
+    layer = DECODER.removeprefix("model.") if auto == "AutoModel" else DECODER
+    with Recorder(model, layer) as recorder:
+        model(**inputs)
+    expected = tiny.output_of(model, layer, **inputs)[tiny.MASK == 1]
+    assert torch.equal(recorder.table().values, expected)
+
+
+def test_without_labels_the_padding_token_tells(tiny, batch):
+    model = tiny.bart()
+    del batch["labels"]
+    (ids := batch["decoder_input_ids"])[:, 0] = 0  # as in T5
+    with Recorder(model, DECODER) as recorder:
+        model(**batch)
+    assert (
+        recorder.table().annotations["token"] == ids[(ids > 0) | (torch.arange(10) == 0)].tolist()
+    )
+    recorder = Recorder(model, DECODER, mask=lambda batch: batch["labels"] != -100)
+    with pytest.raises(KeyError, match="'labels'.* only input_ids"), recorder:
+        model(**batch)
