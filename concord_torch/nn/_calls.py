@@ -51,6 +51,11 @@ class Call:
     def is_encoder_decoder(self) -> bool:
         return "decoder_input_ids" in self._parameters or "decoder_input_ids" in self.arguments
 
+    @property
+    def has_only_images(self) -> bool:
+        has_text = any(self.tensor(name) is not None for name in MODEL_INPUTS)
+        return not has_text and self.tensor("pixel_values") is not None and not self.is_encoder_decoder
+
     def tensor(self, name: str) -> Tensor | None:
         value = self.arguments.get(name)
         return value if isinstance(value, Tensor) else None
@@ -82,10 +87,9 @@ class Call:
         return None if padding is None else padding == 0
 
     def _implied_decoder_mask(self) -> Tensor | None:
-        """A causal decoder needs no mask, so its padding shows only in what its input is made of."""
+        """A causal decoder needs no mask, so its padding shows only in its input or labels."""
         labels, ids = self.tensor("labels"), self.tensor("decoder_input_ids")
-        is_per_token = labels is not None and labels.ndim == 2 and not labels.is_floating_point()
-        if labels is not None and is_per_token:
+        if labels is not None and labels.ndim == 2 and not labels.is_floating_point():
             return labels != IGNORED_LABEL
         config = getattr(self.module, "config", None)
         if ids is not None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+from torch import Tensor
+
 from ._calls import Call, Tokens
 
 
@@ -17,6 +19,7 @@ def tokens_around(layer: str, calls: Sequence[Call], inputs: tuple) -> Iterator[
     if any(call.is_encoder_decoder for call in calls):
         # A wrapper around such a model gives no hint of which side its arguments are for.
         calls = calls[[call.is_encoder_decoder for call in calls].index(True) :]
+    calls = calls[_start_of_tower(calls) :]
     is_first_mask = True
     for call in calls:
         tokens = call.tokens(side, is_innermost=call is calls[-1])
@@ -24,3 +27,22 @@ def tokens_around(layer: str, calls: Sequence[Call], inputs: tuple) -> Iterator[
         is_derived = tokens.mask is not None and tokens.mask.ndim != 2 and not is_first_mask
         is_first_mask = is_first_mask and not call.takes_mask
         yield tokens._replace(mask=None) if is_derived else tokens
+
+
+def _start_of_tower(calls: Sequence[Call]) -> int:
+    """The last call that brings inputs of its own. The masks outside it are another tower's."""
+    has_decoder = any(call.is_encoder_decoder for call in calls)  # which makes its own ids
+    start, outer_ids = 0, None
+    for index, call in enumerate(calls):
+        ids = call.tensor("input_ids")
+        if call.has_only_images:
+            start = index
+        elif ids is not None and call.takes_mask and not has_decoder:
+            if outer_ids is not None and not _are_same(ids, outer_ids):
+                start = index
+        outer_ids = outer_ids if ids is None else ids
+    return start
+
+
+def _are_same(one: Tensor, other: Tensor) -> bool:
+    return one is other or one.equal(other.to(one))

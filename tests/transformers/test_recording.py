@@ -79,3 +79,26 @@ def test_generation_from_a_recurrent_state(tiny):
     with pytest.raises(ValueError, match="Generate first"), Recorder(model, "rwkv.blocks.0"):
         model.generate(tiny.IDS[:2, :3], min_new_tokens=2, max_new_tokens=2)
     assert_records(tiny, model, "rwkv.blocks.0", tiny.IDS >= 0, tiny.IDS, input_ids=tiny.IDS)
+
+
+def test_the_mask_of_the_text_is_not_that_of_as_many_patches(tiny):
+    sizes = SIZES | {"intermediate_size": 8}
+    vision = sizes | {"image_size": 6, "patch_size": 2}  # 9 patches and a class token
+    model = tiny.build("clip", text_config=sizes, vision_config=vision, projection_dim=4)
+    with Recorder(model, "vision_model.encoder.layers.0.mlp") as recorder:
+        model(tiny.IDS, torch.randn(24, 3, 6, 6), attention_mask=tiny.MASK)
+    assert len(recorder.table().values) == 240 and "token" not in recorder.table().annotations
+
+
+def test_a_second_text_tower_has_its_own_mask(tiny):
+    class Towers(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.document = tiny.build("bert", **SIZES, intermediate_size=8)
+
+        def forward(self, input_ids, attention_mask):
+            return self.document(input_ids.flip(0), attention_mask=attention_mask.flip(0))
+
+    inputs = {"input_ids": tiny.IDS, "attention_mask": tiny.MASK}
+    layer = "document.encoder.layer.0.output"
+    assert_records(tiny, Towers(), layer, tiny.MASK.flip(0), tiny.IDS.flip(0), **inputs)
