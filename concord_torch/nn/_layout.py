@@ -130,15 +130,29 @@ def locate_rows(
     if masks:
         is_kept, row = _rows_under_mask(masks, shape, what, output.layer, mask is not None)
     else:
-        is_kept, row = _all_rows(shape, all_ids)
+        is_kept, row = _all_rows(_by_image(shape, output), all_ids)
     ids = _first_of_shape(all_ids, is_kept.shape)
-    position_ids = _first_of_shape([tokens.position_ids for tokens in call_tokens], is_kept.shape)
+    positions = [_for_batch(tokens.position_ids, len(is_kept)) for tokens in call_tokens]
+    position_ids = _first_of_shape(positions, is_kept.shape)
     return z.flatten(0, -2), _layout(is_kept, row, ids, position_ids)
 
 
 def _call_tokens(output: LayerOutput) -> list[Tokens]:
     """The mask, ids and positions that each call enclosing the layer got, outermost first."""
     return list(tokens_around(output.layer, output.calls, output.inputs))
+
+
+def _for_batch(position_ids: Tensor | None, size: int) -> Tensor | None:
+    """One row of positions stands for every item of the batch."""
+    is_shared = position_ids is not None and position_ids.shape[:-1] == (1,)
+    return position_ids.expand(size, -1) if position_ids is not None and is_shared else position_ids
+
+
+def _by_image(shape: tuple[int, ...], output: LayerOutput) -> tuple[int, ...]:
+    """Models such as Swin fold an image's windows into the batch. They are one sequence."""
+    given = [call.tensor("pixel_values") for call in output.calls if call.has_only_images]
+    count = len(given[0]) if given and given[0] is not None else 0
+    return (count, shape[0] // count, *shape[1:]) if count and shape[0] % count == 0 else shape
 
 
 def _cut(part: Tensor | None, length: int) -> Tensor | None:

@@ -102,3 +102,17 @@ def test_a_second_text_tower_has_its_own_mask(tiny):
     inputs = {"input_ids": tiny.IDS, "attention_mask": tiny.MASK}
     layer = "document.encoder.layer.0.output"
     assert_records(tiny, Towers(), layer, tiny.MASK.flip(0), tiny.IDS.flip(0), **inputs)
+
+
+def test_the_windows_of_an_image_are_one_sequence(tiny):
+    sizes = {"image_size": 16, "patch_size": 2, "embed_dim": 8, "window_size": 4}
+    model = tiny.build("swin", **sizes, depths=[1], num_heads=[2])
+    with Recorder(model, "encoder.layers.0.blocks.0.attention") as recorder:
+        model(torch.randn(3, 3, 16, 16))
+    assert recorder.table().annotations["sequence"] == [k // 64 for k in range(192)]
+
+
+def test_one_row_of_positions_packs_every_item(tiny):
+    with Recorder(model := tiny.gpt2(), tiny.LAYER) as recorder:
+        model(tiny.IDS[:3, :4], position_ids=torch.tensor([[0, 1, 0, 1]]))
+    assert recorder.table().annotations["sequence"] == [k // 2 for k in range(12)]
