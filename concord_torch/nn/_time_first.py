@@ -7,6 +7,8 @@ from torch import nn
 from ._calls import Tokens
 from ._hooks import LayerOutput
 
+TIME_FIRST_BLOCKS = ("XLNetLayer",)  # of Hugging Face; no attribute says so
+
 
 def is_time_first(output: LayerOutput, batch_first: bool | None) -> bool:
     """Ask the nearest of torch's sequence modules around the layer, and otherwise the user."""
@@ -44,11 +46,11 @@ def _stated_batch_first(modules: list[nn.Module]) -> bool | None:
 
 
 def _batch_first(module: nn.Module) -> bool | None:
-    """The setting of one of torch's sequence modules, or None for any other module."""
+    """The setting of a known sequence module, or None for any other module."""
     if isinstance(module, nn.TransformerEncoder | nn.TransformerDecoder):
         module = module.layers[0]
     if isinstance(module, nn.TransformerEncoderLayer | nn.TransformerDecoderLayer):
         module = module.self_attn
     if isinstance(module, nn.RNNBase | nn.MultiheadAttention | nn.Transformer):
         return bool(module.batch_first)
-    return None
+    return False if type(module).__name__ in TIME_FIRST_BLOCKS else None

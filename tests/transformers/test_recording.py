@@ -116,3 +116,11 @@ def test_one_row_of_positions_packs_every_item(tiny):
     with Recorder(model := tiny.gpt2(), tiny.LAYER) as recorder:
         model(tiny.IDS[:3, :4], position_ids=torch.tensor([[0, 1, 0, 1]]))
     assert recorder.table().annotations["sequence"] == [k // 2 for k in range(12)]
+
+
+def test_xlnet_with_as_many_texts_as_tokens(tiny):
+    model = tiny.build("xlnet", vocab_size=40, d_model=8, n_layer=1, n_head=2, d_inner=8)
+    inputs = {"input_ids": tiny.IDS[:10], "attention_mask": tiny.MASK[:10]}
+    with Recorder(model, "layer.0.ff") as recorder:
+        last = model(**inputs).last_hidden_state
+    assert torch.equal(recorder.table().values, last[tiny.MASK[:10] == 1])
