@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 
 from ._activations import check_ragged_mask, feature_map_message, features_last
@@ -18,6 +18,7 @@ from ._time_first import doubtful_order_message, is_time_first
 from ._tokens import tokens_around
 
 UNKNOWN_TOKEN = np.iinfo(np.int64).min
+KEEP_LAYOUT = [f"torch.nn.modules.{k}" for k in ("activation", "batchnorm", "dropout", "pooling")]
 
 
 class Layout(NamedTuple):
@@ -77,9 +78,18 @@ def has_padding_mask(output: LayerOutput) -> bool:
 
 def feature_dim_warning(output: LayerOutput, feature_dim: int) -> str | None:
     """A warning if the layer's channels seem to be elsewhere than at `feature_dim`."""
-    layer = output.modules[-1] if output.modules else None
+    layer = _last_to_set_layout(output.modules)
     message = feature_map_message(output_tensor(output), feature_dim, layer)
     return message and f"layer {output.layer!r}: {message}"
+
+
+def _last_to_set_layout(modules: list[nn.Module]) -> nn.Module | None:
+    """In a Sequential, an activation or the like keeps the layout of the module before it."""
+    layers = modules[-1:]
+    if len(modules) > 1 and isinstance(modules[-2], nn.Sequential):
+        siblings = list(modules[-2])
+        layers = siblings[: siblings.index(modules[-1]) + 1] if modules[-1] in siblings else layers
+    return next((one for one in reversed(layers) if type(one).__module__ not in KEEP_LAYOUT), None)
 
 
 def batch_first_warning(output: LayerOutput, feature_dim: int) -> str | None:

@@ -282,3 +282,9 @@ DEEP = nn.ModuleDict({"body": nn.Sequential(*(Text() for _ in range(12)))})
 def test_errors(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_an_activation_after_a_convolution_asks_for_feature_dim():
+    model = nn.Sequential(nn.Conv1d(3, 8, 3), nn.BatchNorm1d(8), nn.ReLU())
+    with pytest.warns(ct.ConcordWarning, match="feature_dim=1"), Recorder(model, "2"):
+        model(torch.randn(4, 3, 20))
