@@ -12,7 +12,7 @@ from torch import Tensor, nn
 IGNORED_LABEL = -100
 MODEL_INPUTS = ("input_ids", "inputs_embeds", "decoder_input_ids")
 STATE_ARGUMENTS = ("state", "mems")  # what RWKV and XLNet carry in place of a cache
-MASK_ARGUMENTS = ("attention_mask", "src_key_padding_mask", "tgt_key_padding_mask")
+MASK_ARGUMENTS = ("attention_mask", *(f"{side}key_padding_mask" for side in ("", "src_", "tgt_")))
 
 
 class Tokens(NamedTuple):
@@ -60,6 +60,12 @@ class Call:
         value = self.arguments.get(name)
         return value if isinstance(value, Tensor) else None
 
+    @property
+    def _is_self_attention(self) -> bool:
+        """Only then is the padding of the keys that of the output."""
+        query = self.tensor("query")
+        return query is not None and query is self.tensor("key")
+
     def _has_filled_cache(self) -> bool:
         """Whether the call continues from a cache. The name of that argument varies by model."""
         # Only a whole model's call tells. A block gets the cache that earlier blocks have filled.
@@ -78,6 +84,8 @@ class Call:
 
     def _key_padding_mask(self, is_innermost: bool) -> Tensor | None:
         """The mask of torch's transformers, inverted: theirs is True or -inf at padding."""
+        if (padding := self.tensor("key_padding_mask")) is not None and self._is_self_attention:
+            return padding == 0
         has_source = any(name.startswith("src") for name in self.arguments)
         has_target = any(name.startswith(("tgt", "trg", "decoder")) for name in self.arguments)
         is_decoder_output = is_innermost and isinstance(self.module, nn.Transformer)

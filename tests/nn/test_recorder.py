@@ -288,3 +288,12 @@ def test_an_activation_after_a_convolution_asks_for_feature_dim():
     model = nn.Sequential(nn.Conv1d(3, 8, 3), nn.BatchNorm1d(8), nn.ReLU())
     with pytest.warns(ct.ConcordWarning, match="feature_dim=1"), Recorder(model, "2"):
         model(torch.randn(4, 3, 20))
+
+
+def test_self_attention_leaves_out_the_padding_of_its_keys():
+    model, x = nn.MultiheadAttention(8, 2, batch_first=True), torch.randn(3, 6, 8)
+    padding = torch.arange(6) >= torch.tensor([[6], [4], [2]])
+    for query, n_rows in (x, 12), (x + 1, 18):
+        with Recorder(model, "") as recorder:
+            model(query, x, x, key_padding_mask=padding)
+        assert len(recorder.table().values) == n_rows
