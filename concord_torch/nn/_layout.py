@@ -213,6 +213,8 @@ def _rows_under_mask(
                 f"{what} has shape {tuple(mask.shape)}, and only one of (batch, tokens) says where "
                 f"the padding is. Pass a mask= function that gives such a mask{advice}."
             )
+        if mask is not masks[0] and (mask != (mask != 0)).any():
+            continue  # the model's own additive mask, which the user cannot correct
         is_kept = as_mask(mask, what).cpu().numpy()
         count = int(is_kept.sum())
         has_every_token = is_kept.shape == shape or (is_kept.ndim == 2 and shape == (is_kept.size,))

@@ -124,3 +124,9 @@ def test_xlnet_with_as_many_texts_as_tokens(tiny):
     with Recorder(model, "layer.0.ff") as recorder:
         last = model(**inputs).last_hidden_state
     assert torch.equal(recorder.table().values, last[tiny.MASK[:10] == 1])
+
+
+def test_a_model_that_pads_further_is_refused_for_the_shape(tiny):
+    model = tiny.build("longformer", **SIZES, intermediate_size=8, attention_window=8)
+    with pytest.raises(ValueError, match="does not fit"), Recorder(model, "encoder.layer.0.output"):
+        model(tiny.IDS, attention_mask=tiny.MASK)
