@@ -53,8 +53,8 @@ class Call:
 
     @property
     def has_only_images(self) -> bool:
-        has_text = any(self.tensor(name) is not None for name in MODEL_INPUTS)
-        return not has_text and self.tensor("pixel_values") is not None and not self.is_encoder_decoder
+        has_text = self.is_encoder_decoder or any(self.tensor(k) is not None for k in MODEL_INPUTS)
+        return not has_text and self.tensor("pixel_values") is not None
 
     def tensor(self, name: str) -> Tensor | None:
         value = self.arguments.get(name)

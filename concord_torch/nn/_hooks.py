@@ -31,6 +31,7 @@ class LayerOutput(NamedTuple):
     inputs: tuple
     calls: list[Call]  # the calls in progress around it, outermost first
     modules: list[nn.Module]  # from the model down to the layer
+    is_of_encoder: bool = False  # known though the layer's name does not say so
 
 
 def layer_names(layers: str | Sequence[str]) -> list[str]:

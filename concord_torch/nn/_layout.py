@@ -149,7 +149,7 @@ def locate_rows(
 
 def _call_tokens(output: LayerOutput) -> list[Tokens]:
     """The mask, ids and positions that each call enclosing the layer got, outermost first."""
-    return list(tokens_around(output.layer, output.calls, output.inputs))
+    return list(tokens_around(output))
 
 
 def _for_batch(position_ids: Tensor | None, size: int) -> Tensor | None:

@@ -7,11 +7,14 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 from ._calls import Call, Tokens
+from ._hooks import LayerOutput
 
 
-def tokens_around(layer: str, calls: Sequence[Call], inputs: tuple) -> Iterator[Tokens]:
+def tokens_around(output: LayerOutput) -> Iterator[Tokens]:
     """Yield what each call around a layer says of the layer's tokens, outermost first."""
-    side = next((part for part in layer.split(".") if part in ("encoder", "decoder")), "decoder")
+    calls, inputs = output.calls, output.inputs
+    sides = (part for part in output.layer.split(".") if part in ("encoder", "decoder"))
+    side = "encoder" if output.is_of_encoder else next(sides, "decoder")
     encoded = [call.tensor("encoder_hidden_states") for call in calls]
     if inputs and any(inputs[0] is states for states in encoded if states is not None):
         # The keys and values of cross-attention are in the decoder, and see the encoder's tokens.
@@ -35,14 +38,12 @@ def _start_of_tower(calls: Sequence[Call]) -> int:
     start, outer_ids = 0, None
     for index, call in enumerate(calls):
         ids = call.tensor("input_ids")
-        if call.has_only_images:
+        is_text_model = call.takes_mask and not has_decoder
+        if call.has_only_images or (is_text_model and _differ(ids, outer_ids)):
             start = index
-        elif ids is not None and call.takes_mask and not has_decoder:
-            if outer_ids is not None and not _are_same(ids, outer_ids):
-                start = index
         outer_ids = outer_ids if ids is None else ids
     return start
 
 
-def _are_same(one: Tensor, other: Tensor) -> bool:
-    return one is other or one.equal(other.to(one))
+def _differ(one: Tensor | None, other: Tensor | None) -> bool:
+    return not (one is None or other is None or one is other or one.equal(other.to(one)))

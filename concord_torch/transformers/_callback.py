@@ -197,7 +197,9 @@ class GraphCallback(GraphMonitor, TrainerCallback):
         if is_unlabelled and (labels := _trainer.withheld_labels(self)) is not None:
             output = output._replace(calls=[call.with_labels(labels) for call in output.calls])
         if self._features is not None:
-            output = output._replace(layer=self.layers[0], value=self._features(output.value))
+            value = self._features(output.value)
+            is_of_encoder = any(value is states for states in _encoder_states(output.value))
+            output = output._replace(layer=self.layers[0], value=value, is_of_encoder=is_of_encoder)
         self._add(output, None if self._mask is None else mask_by(self._mask, output.calls))
 
     def _report(
@@ -215,3 +217,8 @@ class GraphCallback(GraphMonitor, TrainerCallback):
 
 def _shared_on(args: TrainingArguments) -> torch.device | None:
     return args.device if args.world_size > 1 else None
+
+
+def _encoder_states(output: object) -> list[object]:
+    states = getattr(output, "encoder_hidden_states", None) or ()
+    return [getattr(output, "encoder_last_hidden_state", None), *states]
