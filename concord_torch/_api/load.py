@@ -29,7 +29,7 @@ _READERS: dict[str, Callable[[dict[str, Any]], Result]] = {
     "inference": inference.inference_from,
     "comparison": comparison.comparison_from,
 }
-_DAMAGE = (KeyError, ValueError, TypeError, AttributeError, IndexError, RuntimeError)
+_DAMAGE = (KeyError, ValueError, TypeError, AttributeError, IndexError, RuntimeError, OverflowError)
 
 
 def load(
