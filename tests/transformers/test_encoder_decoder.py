@@ -3,7 +3,6 @@
 import pytest
 import torch
 
-import concord_torch as ct  # noqa: F401
 from concord_torch.nn import Recorder
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::concord_torch.ConcordWarning")]
@@ -40,6 +39,11 @@ def test_the_passes_of_generation_do_not_count(tiny, count_rows):
     generation = {"predict_with_generate": True, "generation_max_length": 4}
     counts = count_rows({"layer": [ENCODER, DECODER]}, **generation)
     assert counts == [tiny.MASK[:12].sum(), tiny.MASK[12:].sum()]
+
+
+def test_features_of_the_encoder_have_its_padding(tiny, count_rows):
+    counts = count_rows({"features": lambda output: output.encoder_last_hidden_state})
+    assert counts == [tiny.MASK[:12].sum()]
 
 
 def test_label_smoothing_does_not_hide_the_labels(tiny, count_rows):
