@@ -32,6 +32,8 @@ def read_table(
     na_values: Iterable[str | float] | str | float | None = None,
     levels: Iterable[str] | None = None,
     layer: str | None = None,
+    exclude_rows: Iterable[Name] | Name = (),
+    keep_rows: Iterable[Name] | Name = (),
 ) -> DataTable:
     r"""Read a table as people save it. What is set aside is reported as a `ConcordWarning`.
 
@@ -60,6 +62,9 @@ def read_table(
             empty list, or `"none"` in the list, says that every other number is real.
         levels: Answers in words, from lowest to highest. They are numbered from 1.
         layer: For `.h5ad`, a layer or `"raw"`. For 10x Genomics, a type of feature.
+        exclude_rows: Leave out the rows of the file that have these labels. Each is a label or
+            a shell-style pattern.
+        keep_rows: Rows that are samples, though they look like summaries or metadata, likewise.
 
     Returns:
         The samples by variables, with their names and annotations.
@@ -99,6 +104,8 @@ def read_table(
         [] if na_values is None else _cells(na_values) or [NO_OTHER_CODES],
         [] if levels is None else _cells(levels),
         None if layer is None else str(layer),
+        _names(exclude_rows),
+        _names(keep_rows),
     )
     return read_data(Path(path), options)
 

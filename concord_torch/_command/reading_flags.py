@@ -45,6 +45,20 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="these columns are data after all",
     )
+    add(
+        "--exclude-rows",
+        type=split_names,
+        metavar="A,B",
+        default=[],
+        help="leave out the rows with these labels, or whose labels match a pattern",
+    )
+    add(
+        "--keep-rows",
+        type=split_names,
+        metavar="A,B",
+        default=[],
+        help="the rows with these labels are samples after all",
+    )
     add("--labels", metavar="COLUMN", help="the column that names the rows, or the genes of .h5ad")
     add(
         "--na-values",

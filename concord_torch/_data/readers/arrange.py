@@ -15,7 +15,7 @@ from ..._base.runtime.diagnostics import Name
 from ..._base.runtime.spelling import either, option
 from ..._results.data_table import DataTable
 from ..validation.sources import is_symmetric
-from . import numbers, recoding, roles, selection, words
+from . import margins, numbers, recoding, roles, selection, words
 from .cells import Cells
 from .options import NO_OTHER_CODES, ReadOptions, distinct, listed
 
@@ -228,7 +228,7 @@ def _check(
             f"{where}: the value is missing; fill it in, or pass {option('impute', True)}"
         )
     cell = cells.written(row, index)
-    advice = (
+    advice = margins.advice_on_words(cells, row, options) or (
         f"correct it, add it to {option('na_values')} or {option('levels')}, or leave its "
         f"variable out with {option('exclude')}"
     )

@@ -19,6 +19,7 @@ class Cells:
     written: Callable[[int, int], str]  # a cell as it stands in the file
     above: dict[str, list[str]] = field(default_factory=dict)  # other rows that describe columns
     rows_aside: Sequence[int] = ()  # the numbers of the rows that are neither data nor names
+    labels_aside: Sequence[str] = ()  # the first cells of those rows
     described: int = 0  # how many leading columns the format itself declares not to be data
     ordered: dict[int, np.ndarray] = field(default_factory=dict)  # categoricals, as numbers
     value_labels: dict[int, dict[float, str]] = field(default_factory=dict)  # by column
@@ -47,6 +48,7 @@ class Cells:
             values=self.values[rows],
             is_percent=None if self.is_percent is None else self.is_percent[rows],
             texts={index: column for index, column in texts.items() if any(column)},
+            ordered={index: column[rows] for index, column in self.ordered.items()},
             row_numbers=[self.row_numbers[k] for k in rows],
             written=lambda row, index: self.written(rows[row], index),
             rows_aside=sorted([*self.rows_aside, *(self.row_numbers[k] for k in aside)]),

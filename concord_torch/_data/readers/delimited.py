@@ -84,7 +84,7 @@ def read_plainly(records: Records, options: ReadOptions) -> Cells:
     header = ["", *header] if rows and len(header) < len(records.cells(rows[0])) else header
     is_numeric = np.zeros(len(header), dtype=bool)
     decimal = "," if records.delimiter == ";" else "."
-    found = Structure(header, rows, is_numeric, [], {}, [], 0)
+    found = Structure(header, rows, is_numeric, [], {}, [], [], 0)
     return _cells(records, found, replace(options, decimal=decimal))
 
 
@@ -129,6 +129,7 @@ def _cells(records: Records, found: Structure, options: ReadOptions) -> Cells:
         lambda row, index: records.cell(rows[row], index),
         found.above,
         found.rows_aside,
+        found.labels_aside,
         found.described,
         is_percent=reader.is_percent,
         decimal=decimal,

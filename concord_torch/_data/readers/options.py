@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import fnmatch
 import io
 import traceback
 from collections import Counter
@@ -37,6 +38,8 @@ class ReadOptions:
     na_values: list[str] = field(default_factory=list)
     levels: list[str] = field(default_factory=list)
     layer: str | None = None
+    exclude_rows: list[str] = field(default_factory=list)
+    keep_rows: list[str] = field(default_factory=list)
     is_sample_sheet: bool = False  # its text is wanted too, so nothing is said to be set aside
 
     def __post_init__(self) -> None:
@@ -60,6 +63,9 @@ class ReadOptions:
     def accepts_missing(self) -> bool:
         """Whoever names a code for missing values knows that there are some."""
         return self.impute or bool(self.missing_words - {NO_OTHER_CODES})
+
+    def keeps_row(self, label: str) -> bool:
+        return any(label == one or fnmatch.fnmatchcase(label, one) for one in self.keep_rows)
 
     def as_samples_in_rows(self) -> ReadOptions:
         """For a matrix that has been turned and named already."""

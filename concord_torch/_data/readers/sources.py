@@ -13,7 +13,7 @@ from pathlib import Path
 from ..._base.runtime.memory import NotEnoughMemoryError
 from ..._base.runtime.spelling import option
 from ..._results.data_table import DataTable
-from . import delimited, hdf5, stacked, tenx, text, typed, workbook
+from . import delimited, hdf5, margins, stacked, tenx, text, typed, workbook
 from .arrange import arrange
 from .cells import Cells
 from .content import check_fits, read_bytes
@@ -70,6 +70,8 @@ def read_any(path: Path, options: ReadOptions) -> DataTable:
     _check_wrapping(content, kind)
     if options.sheet is not None and kind not in ("workbook", "text"):
         raise ValueError(f"it is not a workbook, so it has no sheets; leave out {option('sheet')}")
+    if options.exclude_rows and kind in ("HDF5", "Matrix Market", "NumPy", "torch"):
+        raise ValueError(f"{option('exclude_rows')} is for tables, and this is a stored matrix")
     if kind == "HDF5":
         return hdf5.read(content or path, options)
     if kind == "Matrix Market":
@@ -86,10 +88,13 @@ def read_any(path: Path, options: ReadOptions) -> DataTable:
         lines, whole = whole.split("\n"), ""
         records = stacked.chosen_table(text.read_records(lines, options), options.sheet)
     else:
-        return arrange(_typed(kind, content, options), options)
+        cells = margins.without_excluded(_typed(kind, content, options), options)
+        return arrange(margins.without_margins(cells, options), options)
     if options.is_sample_sheet:
         return arrange(delimited.read_plainly(records, options), options)
-    return arrange(without_summaries(delimited.read(records, options), options), options)
+    cells = margins.without_excluded(delimited.read(records, options), options)
+    cells = margins.without_margins(without_summaries(cells, options), options)
+    return arrange(cells, options)
 
 
 @contextlib.contextmanager

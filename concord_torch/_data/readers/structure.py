@@ -31,6 +31,7 @@ class Structure(NamedTuple):
     sample: list[int]
     above: dict[str, list[str]]
     rows_aside: list[int]
+    labels_aside: list[str]
     described: int
 
 
@@ -50,7 +51,7 @@ def find(records: Records, options: ReadOptions) -> Structure:
         start, heading = 3 + extra_rows, [2]
     elif options.header is not False:
         start, heading = layout.with_numeric_header(start, heading, options)
-    end = layout.bottom(start)
+    end = layout.bottom(start, options)
     rows = [k for k in range(start, end) if k not in marked or layout.is_data(k)]
     header, used = None, set[int]()
     if heading and options.header is not False:
@@ -68,6 +69,7 @@ def find(records: Records, options: ReadOptions) -> Structure:
         [k for k in layout.sample if start <= k < end],
         {cells[0].lstrip("#!"): cells for cells in above if len(cells) == layout.width},
         [records.numbers[k] for k in aside],
+        [layout.label(k) for k in aside if options.exclude_rows and k not in marked],
         min(described, layout.width),
     )
 
@@ -154,6 +156,9 @@ class _Layout:
         cells = self.records.cells(k)
         return cells + [""] * (self.width - len(cells))
 
+    def label(self, k: int) -> str:
+        return next(filter(None, self.records.cells(k)), "")
+
     def counts(self, k: int) -> tuple[int, int]:
         """The numbers and the words that a record has in the numeric columns."""
         kinds = self.records.kinds(k)[: self.width]
@@ -232,18 +237,16 @@ class _Layout:
             start += 1
         return start, heading
 
-    def bottom(self, start: int) -> int:
+    def bottom(self, start: int, options: ReadOptions) -> int:
         """Notes and totals below the table are left out."""
         end = len(self.records)
         while end > start + 1:
-            first = next((cell for cell in self.records.cells(end - 1) if cell), "")
-            kinds = self.records.kinds(end - 1)
+            first, kinds = self.label(end - 1), self.records.kinds(end - 1)
             is_short = (kinds != MISSING).sum() < max(self.width - 1, 2) or len(kinds) > self.width
             is_note = is_short and not (kinds == NUMBER).any() and self.width > 1
             is_comment = end - 1 in self.marked and not self.is_data(end - 1)
-            if not (
-                is_note and (kinds == WORD).any() or is_comment or SUMMARY_LABEL.fullmatch(first)
-            ):
+            is_summary = SUMMARY_LABEL.fullmatch(first) and not options.keeps_row(first)
+            if not (is_note and (kinds == WORD).any() or is_comment or is_summary):
                 break
             end -= 1
         return end

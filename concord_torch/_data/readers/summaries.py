@@ -42,6 +42,7 @@ def without_summaries(cells: Cells, options: ReadOptions) -> Cells:
     end = finder.end()
     start = int(finder.is_leading_summary(end))
     aside = {*range(start), *finder.group_summaries(start, end), *range(end, len(cells.values))}
+    aside = {row for row in aside if not options.keeps_row(finder.label(row))}
     return cells.without_rows(aside) if aside else cells
 
 
