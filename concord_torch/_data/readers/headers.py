@@ -46,6 +46,12 @@ def are_distinct(row: list[str], is_numeric: np.ndarray) -> bool:
     return len(set(_in_numeric_columns(row, is_numeric))) == is_numeric.sum()
 
 
+def are_codes(row: list[str], is_numeric: np.ndarray) -> bool:
+    """Whether it holds a different whole number above each column, as stations have."""
+    cells = _in_numeric_columns(row, is_numeric)[int(is_numeric[0]) :]
+    return len(set(cells)) == len(cells) and all(map(str.isdecimal, cells))
+
+
 def is_header(
     first: list[str],
     below: list[list[str]],

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.runtime.spelling import option
-from . import headers
+from . import dates, headers
 from .numbers import MISSING, NUMBER, WORD, is_censored, looks_numeric, parse
 from .options import ReadOptions
 from .text import Records
@@ -50,7 +50,8 @@ def find(records: Records, options: ReadOptions) -> Structure:
     elif extra_rows:
         start, heading = 3 + extra_rows, [2]
     elif options.header is not False:
-        start, heading = layout.with_numeric_header(start, heading, options)
+        block = layout.header_block(start, heading, options)
+        start, heading = block or layout.with_numeric_header(start, heading, options)
     end = layout.bottom(start, options)
     rows = [k for k in range(start, end) if k not in marked or layout.is_data(k)]
     header, used = None, set[int]()
@@ -211,6 +212,32 @@ class _Layout:
         ]
         return first_full, [k for k in commented if self._is_commented_heading(k)]
 
+    def header_block(
+        self, start: int, heading: list[int], options: ReadOptions
+    ) -> tuple[int, list[int]] | None:
+        """Above the first date, rows of numbers may lie among the rows of names."""
+        records, index = (
+            self.records,
+            int((self.records.kinds(self.sample[-1]) != MISSING).argmax()),
+        )
+        top = range(start, min(start + MAX_HEADER_ROWS, len(records)))
+        labels = ((k, records.cell(k, index)) for k in top if k not in self.marked)
+        end = next((k for k, x in labels if dates.may_be_date(x) or options.keeps_row(x)), start)
+        block = [k for k in range(start, end) if k not in self.marked]
+        numeric = list(filter(self.is_data, block))
+        if not dates.are_dates([records.cell(k, index) for k in self.sample if block and k >= end]):
+            return None
+        codes = [k for k in numeric if headers.are_codes(self.padded(k), self.is_numeric)]
+        if numeric == block or (not heading and numeric == codes == [start]):
+            return None  # the first row may be a header of numbers
+        rows = [*heading, *(k for k in block if k not in numeric and self.is_heading(k))]
+        if not rows or not headers.are_distinct(self._names(rows), self.is_numeric):
+            rows = sorted([*rows, *codes])
+        return end, rows
+
+    def _names(self, heading: list[int]) -> list[str]:
+        return headers.names([self.heading(k) for k in heading], self.is_numeric)[0]
+
     def with_numeric_header(
         self, start: int, heading: list[int], options: ReadOptions
     ) -> tuple[int, list[int]]:
@@ -219,8 +246,7 @@ class _Layout:
         first += [""] * (self.width - len(first))
         below = [self._extended(k) for k in [k for k in self.sample if k > start][:50]]
         if heading:
-            known = headers.names([self.heading(k) for k in heading], self.is_numeric)[0]
-            if headers.are_distinct(known, self.is_numeric):
+            if headers.are_distinct(self._names(heading), self.is_numeric):
                 return start, heading
             is_header = headers.stands_out(first, below, self.is_numeric)
         else:
