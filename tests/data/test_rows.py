@@ -120,3 +120,18 @@ def test_a_header_reaches_down_to_the_first_date(file, kind):
 def test_numbers_may_name_the_columns_of_such_a_header(file, below):
     table = ct.read_table(file("date,101,205,307,422\n" + below, DAYS))
     assert (table.names, table.row_names) == (["101", "205", "307", "422"], DAYS)
+
+
+@pytest.mark.parametrize("size", [f"{N},4,setosa,versicolor,virginica", f"{N},4,x", f"{N},5"])
+def test_a_line_that_gives_the_size_is_no_header(file, size):
+    table = ct.read_table(file(size + "\n", VALUES[:, 0]))
+    assert (table.shape, table.names) == ((N, 5), [0, 1, 2, 3, 4])
+
+
+def test_a_table_that_declares_more_than_it_has(file):
+    top = "!series_matrix_table_begin\n" + HEADER
+    assert_is_whole(ct.read_table(file(top, SAMPLES, "!series_matrix_table_end\n")))
+    with pytest.raises(ValueError, match="truncated: row 1 .* 'series_matrix_table_end'"):
+        ct.read_table(file(top, SAMPLES))
+    with pytest.warns(ct.ConcordWarning, match=f"declares 99 rows and has {N}"):
+        ct.read_table(file("#1.2\n99,3\n" + HEADER, SAMPLES))

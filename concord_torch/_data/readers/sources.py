@@ -13,7 +13,7 @@ from pathlib import Path
 from ..._base.runtime.memory import NotEnoughMemoryError
 from ..._base.runtime.spelling import option
 from ..._results.data_table import DataTable
-from . import delimited, hdf5, margins, stacked, tenx, text, typed, workbook
+from . import declarations, delimited, hdf5, margins, stacked, tenx, text, typed, workbook
 from .arrange import arrange
 from .cells import Cells
 from .content import check_fits, read_bytes
@@ -86,7 +86,9 @@ def read_any(path: Path, options: ReadOptions) -> DataTable:
         # Each form of the text is let go as soon as the next exists.
         whole, content = text.decoded(content, options), b""
         lines, whole = whole.split("\n"), ""
-        records = stacked.chosen_table(text.read_records(lines, options), options.sheet)
+        records = text.read_records(lines, options)
+        declarations.check_complete(records, options)
+        records = stacked.chosen_table(records, options.sheet)
     else:
         cells = margins.without_excluded(_typed(kind, content, options), options)
         return arrange(margins.without_margins(cells, options), options)

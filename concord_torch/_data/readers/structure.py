@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.runtime.spelling import option
-from . import dates, headers
+from . import dates, declarations, headers
 from .numbers import MISSING, NUMBER, WORD, is_censored, looks_numeric, parse
 from .options import ReadOptions
 from .text import Records
@@ -43,9 +43,11 @@ def find(records: Records, options: ReadOptions) -> Structure:
     if not sample:
         raise NoNumbersError(f"it has no numbers; check the file, or pass {option('delimiter')}")
     layout = _Layout(records, marked, sample)
-    extra_rows, described = _declared_by_gct(records)
+    extra_rows, described = declarations.gct_annotations(records)
     start, heading = layout.top()
-    if options.header is False and heading and heading[0] not in marked:
+    if not options.header and declarations.starts_with_size(records) and layout.is_data(1):
+        start, heading = 1, []
+    elif options.header is False and heading and heading[0] not in marked:
         start, heading = heading[0], []
     elif extra_rows:
         start, heading = 3 + extra_rows, [2]
@@ -84,14 +86,6 @@ def _sample(records: Records, marked: set[int]) -> list[int]:
     plain = [k for k in range(len(records)) if k not in marked] if marked else range(len(records))
     spread = sorted({plain[(2 * k + 1) * len(plain) // (2 * count)] for k in range(count)})
     return [k for k in spread if (records.kinds(k) == NUMBER).any()]
-
-
-def _declared_by_gct(records: Records) -> tuple[int, int]:
-    """Version 1.3 says how many rows and columns are annotations, which may look like data."""
-    if len(records) > 3 and re.match(r"#1\.[23]\s*$", records.lines[0]):
-        counts = [int(cell) for cell in records.cells(1) if cell.isdecimal()]
-        return (min(counts[3], len(records) - 3), 1 + counts[2]) if len(counts) == 4 else (0, 2)
-    return 0, 0
 
 
 class _Layout:
