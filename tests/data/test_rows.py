@@ -102,7 +102,8 @@ def test_a_header_of_words_and_numbers_gets_advice_that_works(file):
 BLOCKS = {
     "names first": HEADER
     + "Unit:,%,%,%,%\nMultiplier:,1,1,1,1\nCurrency:,NA,NA,NA,NA\nId,w,x,y,z\n",
-    "names last": "place,B,B,B,B\nlat,47.5,47.5,47.5,47.5\nasl,279,279,279,279\n" + HEADER,
+    "names last": "place,B,B,B,B\nlat,47.5,47.5,47.5,47.5\nasl,279,279,279,279\nof,t,u,u,v\n"
+    + HEADER,
     "numbers first": "Elevation,300,512,1200,80\nLatitude,47.1,46.2,45.9,47.7\n" + HEADER,
     "mixed codes": "Start,2001-01-01\n" + HEADER + "Code,902288,912345,13456X,923401\nIn,$,$,$,$\n",
     "a row for the dates": HEADER + "Decimals,2,2,2,2\nDate,,,,\n",
@@ -118,7 +119,7 @@ def test_a_header_reaches_down_to_the_first_date(file, kind):
 
 @pytest.mark.parametrize("below", ["unit,mm,mm,mm,mm\n", "lat,1.5,2.5,1.5,3\nunit,mm,mm,mm,mm\n"])
 def test_numbers_may_name_the_columns_of_such_a_header(file, below):
-    table = ct.read_table(file("date,101,205,307,422\n" + below, DAYS))
+    table = ct.read_table(file("ID,101,205,307,422\n" + below, DAYS))
     assert (table.names, table.row_names) == (["101", "205", "307", "422"], DAYS)
 
 

@@ -227,6 +227,8 @@ class _Layout:
         rows = [*heading, *(k for k in block if k not in numeric and self.is_heading(k))]
         if not rows or not headers.are_distinct(self._names(rows), self.is_numeric):
             rows = sorted([*rows, *codes])
+            telling = [k for k in rows if headers.are_distinct(self.heading(k), self.is_numeric)]
+            rows = telling or rows
         return end, rows
 
     def _names(self, heading: list[int]) -> list[str]:
