@@ -15,7 +15,7 @@ from ..._base.runtime.diagnostics import Name
 from ..._base.runtime.spelling import either, option
 from ..._results.data_table import DataTable
 from ..validation.sources import is_symmetric
-from . import margins, numbers, recoding, roles, selection, words
+from . import margins, numbers, recoding, roles, selection, series, words
 from .cells import Cells
 from .options import NO_OTHER_CODES, ReadOptions, distinct, listed
 
@@ -110,6 +110,8 @@ def _by_column(cells: Cells, options: ReadOptions) -> _Selection:
     if found.label is not None and cells.name(found.label):
         annotations[cells.name(found.label)] = _annotation(cells, found.label, options)
     indices = [found.data[k] for k in chosen]
+    if not (cells.is_all_data or options.is_sample_sheet):
+        series.check_aligned(cells, indices, options)
     return _Selection(None, indices, [names[k] for k in chosen], row_names, annotations)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.runtime.diagnostics import Name
 from ..._base.runtime.spelling import option
-from . import words
+from . import series, words
 from .cells import Cells
 from .families import Families
 from .options import ReadOptions, listed
@@ -39,7 +39,7 @@ DESIGN_NAME = re.compile(
     r"|patient|participant|respondent|donor)[\W_]?(no|nr|num|number|code)?",
     re.IGNORECASE,
 )
-GROUP_NAME = re.compile(rf"(?i:{DESIGN_NAME.pattern}|rep|.+[\W_]id)|.*[a-z](ID|Id)")
+GROUP_NAME = re.compile(rf"(?i:{DESIGN_NAME.pattern}|rep|station|stn|.+[\W_]id)|.*[a-z](ID|Id)")
 SAMPLED_ROWS = 2000
 
 
@@ -71,7 +71,10 @@ def assign(
     first = min(set(range(cells.width)) - set(empty), default=0)
     classifier = _Classifier(cells, sample, remaining, first if given is None else -1, options)
     classifier.matched = matched
-    aside |= {k for k in classifier.candidates() if k not in asked and classifier.is_no_data(k)}
+    if not (cells.is_all_data or options.variables_in_rows or options.is_sample_sheet):
+        aside |= series.key_columns(cells, remaining) - asked
+    settled = asked | aside
+    aside |= {k for k in classifier.candidates() if k not in settled and classifier.is_no_data(k)}
     if _may_hold_families(cells, options) and not options.variables_in_rows:
         rest = [k for k in remaining if k not in aside and k not in asked]
         aside |= Families(cells, rest).metadata()
