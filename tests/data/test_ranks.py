@@ -59,7 +59,8 @@ def test_a_large_table_gets_the_row_weights_of_the_exact_fit(nu, has_copies, mon
         X[:, 30:] = X[:, :1]
     exact = learn("robust", X, None)
     monkeypatch.setattr(copula, "FEWEST_FOR_FLOAT32", 1)
-    quick, order = learn("robust", X, None), torch.randperm(len(X))
+    quick = learn("robust", X, None)
+    order = torch.randperm(len(X), generator=torch.Generator().manual_seed(10))  # it swaps a tie
     ratio = quick.row_scale / exact.row_scale
     assert 0 < ratio.std() / ratio.mean() < 0.01
     torch.testing.assert_close(quick.scores.of(X), quick.rows, rtol=2e-3, atol=1e-6)

@@ -140,7 +140,9 @@ def _order_free_keys(doubled_ranks: Tensor) -> tuple[Tensor, Tensor]:
     for columns in pieces:
         of_rows += spread(columns).sum(dim=0)
     hashed = of_rows % 1021
-    return of_rows, torch.cat([spread(columns).mul_(hashed).sum(dim=1) for columns in pieces])
+    of_columns = torch.cat([spread(columns).mul_(hashed).sum(dim=1) for columns in pieces])
+    tie_breaker = doubled_ranks.sum(dim=0, dtype=doubled_ranks.dtype) % 1021
+    return of_rows.long() * 1021 + tie_breaker, of_columns
 
 
 def _evenly(items: Tensor, most: int) -> Tensor:
