@@ -31,6 +31,12 @@ def pytest_cmdline_main(config):
 
 
 @pytest.fixture(autouse=True)
+def seeded():
+    """So that no test depends on which others ran before it."""
+    torch.default_generator.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
 def worker_threads(request):
     if hasattr(request.config, "workerinput"):
         torch.set_num_threads(2 if request.path.stem.removeprefix("test_") in THREADED else 1)
