@@ -72,6 +72,27 @@ def test_a_code_may_fill_most_of_a_column_or_occur_once_in_each():
     assert find_codes(values) == [(-99, 180, [0]), (9999, 2, [2, 3])]
 
 
+@pytest.mark.parametrize("others", [1, 2, 3])
+@pytest.mark.parametrize(("kind", "code"), [("normal", -9999), ("items", 99), ("rain", 999.9)])
+def test_a_code_may_leave_only_a_few_values(kind, code, others):
+    values = KINDS[kind](np.random.default_rng(0))
+    values[:, 2] = [*values[:, 2][values[:, 2] != 0][:others], *[code] * (len(values) - others)]
+    assert find_codes(values) == [(code, len(values) - others, [2])]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("kind", "code"),
+    [("returns", -99.99), ("normal", -9999), ("pressure", 9999), ("rain", 999.9), ("items", -99)],
+)
+def test_one_cell_of_nines_is_a_code(kind, code, dtype):
+    values = KINDS[kind](np.random.default_rng(0))
+    values[7, 2] = code
+    assert find_codes(values.astype(dtype)) == [(code, 1, [2])]
+    values[7, 2] = 1.2345 * code  # an outlier
+    assert find_codes(values.astype(dtype)) == []
+
+
 @pytest.mark.parametrize("kind", REAL)
 def test_real_values_are_not_codes(kind):
     for seed in range(3):

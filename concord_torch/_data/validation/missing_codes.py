@@ -12,16 +12,19 @@ from ..._base.runtime.diagnostics import Name, name_columns
 
 MAX_CODES = 5  # at one end of a column, as in 96, 97, 98 and 99
 TAIL = 5  # the number of values that measure how far a column's own tail reaches
+MIN_CODE = 99  # the least size of a code that is known by its value, with little else to go by
 MIN_OTHERS = 4  # values that a column needs beside a code, to show what is usual for it
 FAR = 10  # any other number must lie this many times its column's range away
 BLOCK_CELLS = 1 << 20
 
 
+NINES = [float("9" * k + "." + "9" * places) for k in range(2, 11) for places in range(5)]
+
+
 def _usual_codes() -> np.ndarray:
-    nines = [float("9" * k + "." + "9" * places) for k in range(2, 11) for places in range(5)]
     below_nines = [10**k - step for k in range(2, 8) for step in (2, 3, 4)]
     repeated = [int(digit * k) for digit in "678" for k in range(2, 7)]
-    sizes = np.array([*nines, *below_nines, *repeated, 9.99, 9.999, 2**15 - 1, 2**16 - 1])
+    sizes = np.array([*NINES, *below_nines, *repeated, 9.99, 9.999, 2**15 - 1, 2**16 - 1])
     return np.sort([*sizes, *-sizes, -(2**15), 7, 8, 9, *range(-9, 0)])
 
 
@@ -35,7 +38,7 @@ class Code(NamedTuple):
 
 
 def find_codes(values: np.ndarray) -> list[Code]:
-    """The repeated values that lie far outside the rest of their columns, most frequent first."""
+    """The values that lie far outside the rest of their columns, most frequent first."""
     if values.dtype.kind not in "if" or len(values) < 6 or not values.size:
         return []
     usual = USUAL_CODES.astype(values.dtype) if values.dtype == np.float32 else USUAL_CODES
@@ -57,7 +60,8 @@ def find_codes(values: np.ndarray) -> list[Code]:
 
 def describe(codes: list[Code], names: Sequence[Name] | None) -> str:
     columns = sorted({index for code in codes for index in code.columns})
-    found = " and ".join(f"{code.value:.15g} ({code.cells:,} times)" for code in codes)
+    times = ["once" if code.cells == 1 else f"{code.cells:,} times" for code in codes]
+    found = " and ".join(f"{code.value:.15g} ({own})" for code, own in zip(codes, times))
     verb = "lies" if len(codes) == 1 else "lie"
     return (
         f"{found} {verb} far outside the other values of {name_columns(columns, names)}, like a "
@@ -104,6 +108,8 @@ def _isolated_at_end(column: np.ndarray, usual: np.ndarray) -> list[tuple[float,
     while len(outer) < MAX_CODES and len(rest):
         value, count = float(rest[0]), int((rest == rest[0]).sum())
         rest = rest[count:]
+        if not outer and value in usual and _fills_column(value, count, rest):
+            return [(value, count)]
         if len(rest) < MIN_OTHERS or value == 0:
             break
         outer.append((value, count))
@@ -114,6 +120,13 @@ def _isolated_at_end(column: np.ndarray, usual: np.ndarray) -> list[tuple[float,
         if _is_apart(value, sum(count for _, count in outer), rest, usual):
             found = list(outer)
     return found
+
+
+def _fills_column(value: float, count: int, rest: np.ndarray) -> bool:
+    """Whether a code leaves only a few values, which are nothing like it."""
+    if not 0 < len(rest) < min(MIN_OTHERS, count) or abs(value) < MIN_CODE or not rest.any():
+        return False
+    return bool((rest / value < (0.5 if value < 0 else 0.25)).all())
 
 
 def _is_far(value: float, count: int, rest: np.ndarray) -> bool:
@@ -147,7 +160,9 @@ def _is_code(value: float, counts: dict[int, int], values: np.ndarray, is_usual:
     total = sum(counts.values())
     equal = (values == value).sum(axis=0)
     has_others = np.isfinite(values).sum(axis=0) - equal >= MIN_OTHERS
-    if total < 2 or 2 * total < equal[has_others].sum():
+    if 2 * total < equal[has_others].sum():
+        return False
+    if total < 2 and not _is_lone_code(value, values[:, min(counts)]):
         return False
     if is_usual and (max(counts.values()) > 2 or abs(value) <= 9):
         return max(counts.values()) > 2
@@ -157,6 +172,17 @@ def _is_code(value: float, counts: dict[int, int], values: np.ndarray, is_usual:
         near -= sum(_count(values, code, code) for code in USUAL_CODES if low <= code <= high)
         return near < max(total, abs(value) / 100)
     return near < 2 * total
+
+
+def _is_lone_code(value: float, column: np.ndarray) -> bool:
+    """One cell must be all nines, and far out. A positive one may be the tail of counts."""
+    least = MIN_CODE if value < 0 or value % 1 else 10 * MIN_CODE
+    if abs(value) < least or abs(value) not in (*NINES, *np.float32(NINES).tolist()):
+        return False
+    rest = column[np.isfinite(column) & (column != value)].astype(float)
+    rest = rest[~np.isin(rest, USUAL_CODES) | (np.abs(rest) < MIN_CODE)]
+    spread = np.ptp(rest) if len(rest) else np.inf
+    return bool(np.abs(rest - value).min(initial=np.inf) > spread * (0.5 if value < 0 else 3))
 
 
 def _count(values: np.ndarray, low: float, high: float) -> int:
