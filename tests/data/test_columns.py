@@ -26,7 +26,7 @@ def file(tmp_path):
 
 KEYS = {
     "one station": {"where": 260, "when": COMPACT[ROWS]},
-    "hours": {"where": 260 + ROWS // 18, "when": COMPACT[ROWS % 18 // 6], "HH": ROWS % 6},
+    "hours": {"where": 260 + ROWS // 18, "when": COMPACT[ROWS % 18 // 3], "HH": ROWS % 3},
     "dates with hours": {"MESS_DATUM": [f"20010120{k % 24:02}" for k in ROWS]},
     "securities": {"PERMNO": 10001 + 7 * (ROWS // 12), "date": COMPACT[ROWS % 12]},
     "securities by date": {"date": ISO[ROWS // 3], "PERMNO": 10001 + 7 * (ROWS % 3)},
@@ -70,3 +70,17 @@ def test_series_with_dates_of_their_own(file):
     assert ct.read_table(path, keep_rows="*").shape == (N, 2)
     stays = {"discharged": (DAYS[:N] + pd.to_timedelta(RNG.integers(0, 90, N), "D")).date}
     assert ct.read_table(file({"admitted": ISO[ROWS]}, DATA.a, stays, DATA.b)).shape == (N, 2)
+
+
+@pytest.mark.parametrize(("name", "others"), [("Assay", ["ratio"]), ("what", [])])
+def test_a_long_table_stops_the_reader(file, name, others):
+    long = DATA.assign(sample=[f"s{k}" for k in ROWS]).melt("sample", var_name=name)
+    long = long.assign(limit=long[name].map(ord), **dict.fromkeys(others, long.value / 7))
+    with pytest.raises(ValueError, match=f"long table, with a row for each 'sample' and '{name}'"):
+        ct.read_table(file(long))
+    assert ct.read_table(file(long), columns="*").shape == (4 * N, 2 + len(others))
+
+
+def test_a_panel_is_no_long_table(file):
+    panel = {"firm": [f"f{k // 4}" for k in ROWS], "quarter": [f"q{k % 4}" for k in ROWS]}
+    assert ct.read_table(file(panel, DATA)).names == NAMES

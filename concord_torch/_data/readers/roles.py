@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.runtime.diagnostics import Name
 from ..._base.runtime.spelling import option
-from . import series, words
+from . import long_tables, series, words
 from .cells import Cells
 from .families import Families
 from .options import ReadOptions, listed
@@ -84,6 +84,8 @@ def assign(
     if label is None and options.variables_in_rows:
         label = next((k for k in sorted(aside) if is_label_name(cells.name(k))), None)
     data = [k for k in remaining if k not in aside]
+    if _may_hold_families(cells, options) and not options.variables_in_rows:
+        long_tables.check_wide(cells, sorted(aside | excluded), data)
     texts = [k for k in sorted(aside - excluded - {label}) if k in cells.texts]
     if matched and not options.is_sample_sheet and len(matched) < cells.width:
         own = [k for k in data if k in matched or k in asked]
