@@ -136,13 +136,13 @@ def _order_free_keys(doubled_ranks: Tensor) -> tuple[Tensor, Tensor]:
     def spread(columns: slice) -> Tensor:
         return (doubled_ranks[columns] - (doubled_ranks.shape[1] + 1)).abs_()
 
-    of_rows = torch.zeros_like(doubled_ranks[0])
+    of_rows, tie_breaker = doubled_ranks.new_zeros(2, doubled_ranks.shape[1])
     for columns in pieces:
-        of_rows += spread(columns).sum(dim=0)
+        of_rows += (own := spread(columns)).sum(dim=0)
+        tie_breaker += own.square_().sum(dim=0)
     hashed = of_rows % 1021
     of_columns = torch.cat([spread(columns).mul_(hashed).sum(dim=1) for columns in pieces])
-    tie_breaker = doubled_ranks.sum(dim=0, dtype=doubled_ranks.dtype) % 1021
-    return of_rows.long() * 1021 + tie_breaker, of_columns
+    return of_rows * 1021 + tie_breaker % 1021, of_columns
 
 
 def _evenly(items: Tensor, most: int) -> Tensor:
