@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import bz2
 import gzip
 import io
+import lzma
 import sys
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import torch
 
 from ..._base.runtime import limits, memory
 
 BLOCK_BYTES = 1 << 24
+COMPRESSIONS: dict[bytes, tuple[str, Callable[[IO[bytes]], Any]]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"\xfd7zXZ\0": ("xz", lzma.open),
+    **{b"BZh%d1AY&SY" % level: ("bzip2", bz2.open) for level in range(1, 10)},
+}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -25,23 +33,24 @@ def read_bytes(path: Path) -> bytes:
     else:
         with path.open("rb") as stream:
             content = _read_all(stream)
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    try:
-        return _read_all(gzip.GzipFile(fileobj=io.BytesIO(content)), len(content))
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"the gzip data is truncated or damaged ({error})") from error
+    for start, (kind, opened) in COMPRESSIONS.items():
+        if content.startswith(start):
+            try:
+                return _read_all(opened(io.BytesIO(content)), len(content), f"its {kind} data")
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"the {kind} data is truncated or damaged ({error})") from error
+    return content
 
 
 def check_fits(size: int) -> None:
     memory.check_available(size, torch.device("cpu"), "reading it", "Save a smaller part of it.")
 
 
-def _read_all(stream: IO[bytes] | gzip.GzipFile, compressed: int | None = None) -> bytes:
+def _read_all(stream: IO[bytes], compressed: int | None = None, what: str = "") -> bytes:
     content = io.BytesIO()
     while block := stream.read(BLOCK_BYTES):
         content.write(block)
         if compressed is not None:
-            limits.check_expansion(content.tell(), compressed, "its gzip data")
+            limits.check_expansion(content.tell(), compressed, what)
         check_fits(2 * content.tell())  # it has yet to be decoded and split
     return content.getvalue()
