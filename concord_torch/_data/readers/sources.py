@@ -33,6 +33,13 @@ FORMATS = {
     b"$FL3": "SPSS",
     b"<stata_dta>": "Stata",
 }
+FOREIGN = {
+    rb"X\n\0\0\0|RD[XAB]\d\n": "R data; export the table with write.csv",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code; save the table as Parquet or CSV",
+    rb"\x28\xb5\x2f\xfd": "compressed by Zstandard; decompress it first",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file; export the table with writetable",
+    rb"\s*(\[\s*)?\{\s*\"": "JSON; save the table as CSV",
+}
 BYTES_PER_LINE = 200
 MARKUP = re.compile(
     rb"(\xef\xbb\xbf)?\s*<(!doctype html|html|table|meta|\?xml)[\s>]", re.IGNORECASE
@@ -127,7 +134,10 @@ def _format(content: bytes, path: Path) -> str:
 
 
 def _check_wrapping(content: bytes, kind: str) -> None:
-    """Raise for a web page or a zip archive, which may have the name or the start of a workbook."""
+    """Raise for a format that is not read, though it may have the name or start of one that is."""
+    for start, what in FOREIGN.items() if kind == "text" else ():
+        if re.match(start, content[:100]):
+            raise ValueError(f"it is {what}")
     if kind == "text" and MARKUP.match(content):
         raise ValueError(
             "it is HTML or XML, whatever its name says; open it in a spreadsheet program, and save "
