@@ -266,3 +266,16 @@ def test_mutated_text_gives_a_table_or_a_value_error(tmp_path):
         assert len(set(table.names)) == table.shape[1] and not table.values.isinf().any()
         assert all(len(cells) == table.shape[0] for cells in table.annotations.values())
     assert tables > 50
+
+
+def test_nominal_codes_of_spss_get_a_note(tmp_path):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 3)), columns=["a", "b", "c"])
+    frame["region"] = np.arange(30) % 3 + 1
+    pytest.importorskip("pyreadstat").write_sav(
+        frame,
+        path := tmp_path / "survey.sav",
+        variable_value_labels={"region": {1: "North", 2: "West", 3: "South"}},
+        variable_measure={"region": "nominal"},
+    )
+    with pytest.warns(ct.ConcordWarning, match="'region' are read as numbers, though declared"):
+        ct.read_table(path)

@@ -63,6 +63,7 @@ def arrange(cells: Cells, options: ReadOptions) -> DataTable:
         recoding.check_codes(values, chosen.names, chosen.row_names, options)
         recoding.note_zeros(values, chosen.names, options)
         recoding.note_non_answers(cells, indices, options)
+        recoding.note_nominal(cells, indices, options)
         if options.missing_numbers:
             original = chosen.of(original).transpose(axes)
             recoding.note_ordinary_codes(values, original, chosen.names, options)

@@ -23,6 +23,7 @@ class Cells:
     described: int = 0  # how many leading columns the format itself declares not to be data
     ordered: dict[int, np.ndarray] = field(default_factory=dict)  # categoricals, as numbers
     value_labels: dict[int, dict[float, str]] = field(default_factory=dict)  # by column
+    nominal: set[int] = field(default_factory=set)  # declared to be categories without an order
     is_percent: np.ndarray | None = None  # by cell, if any is written with a percent sign
     decimal: str = "."
     is_all_data: bool = False  # a plain matrix has no labels to look for

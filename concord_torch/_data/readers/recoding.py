@@ -102,6 +102,20 @@ def note_non_answers(cells: Cells, indices: Sequence[int], options: ReadOptions)
         )
 
 
+def note_nominal(cells: Cells, indices: Sequence[int], options: ReadOptions) -> None:
+    """Only a note, since SPSS declares many ordered items nominal by default."""
+    titles = [
+        cells.title(index)
+        for index in indices
+        if index in cells.nominal and len(cells.value_labels.get(index, ())) > 2
+    ]
+    if titles:
+        options.note(
+            f"the codes of {listed(titles)} are read as numbers, though declared nominal. If their "
+            f"order means nothing, pass {option('exclude')}"
+        )
+
+
 def note_ordinary_codes(
     values: np.ndarray, original: np.ndarray, names: Sequence[Name], options: ReadOptions
 ) -> None:

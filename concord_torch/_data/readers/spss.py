@@ -23,12 +23,12 @@ about = pyreadstat.read_sav("data.sav", metadataonly=True, encoding=encoding)[1]
 size = 8 * (about.number_rows or 0) * about.number_columns
 frame = pyreadstat.read_sav("data.sav", encoding=encoding)[0] if size <= most else None
 with open("frame.pickle", "wb") as stream:
-    pickle.dump((size, frame, about.variable_value_labels), stream)
+    pickle.dump((size, frame, about.variable_value_labels, about.variable_measure), stream)
 """
 
 
-def read_frame(content: bytes, encoding: str | None) -> tuple[Any, dict[str, Any]]:
-    """A pandas frame with declared missing values as NaN, and each column's value labels."""
+def read_frame(content: bytes, encoding: str | None) -> tuple[Any, dict[str, Any], list[str]]:
+    """A frame with declared missing values as NaN, its value labels, and its nominal columns."""
     for module in "pyreadstat", "pandas":
         import_optional(module, "spss")
     search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
@@ -48,6 +48,6 @@ def read_frame(content: bytes, encoding: str | None) -> tuple[Any, dict[str, Any
             raise ValueError(
                 f"it is a damaged or unsupported SPSS file ({cause}). Restore it, or save it again"
             )
-        size, frame, labels = pickle.loads(Path(folder, "frame.pickle").read_bytes())
+        size, frame, labels, measures = pickle.loads(Path(folder, "frame.pickle").read_bytes())
     limits.check_expansion(size, len(content), "its table")
-    return frame, labels
+    return frame, labels, [name for name, kind in measures.items() if kind == "nominal"]

@@ -49,7 +49,9 @@ def from_feather(content: bytes) -> Cells:
 
 
 def from_spss(content: bytes, options: ReadOptions) -> Cells:
-    return _of_frame(*spss.read_frame(content, options.encoding))
+    frame, labels, nominal = spss.read_frame(content, options.encoding)
+    cells = _of_frame(frame, labels)
+    return replace(cells, nominal={k for k in cells.value_labels if cells.name(k) in nominal})
 
 
 def from_stata(content: bytes) -> Cells:
