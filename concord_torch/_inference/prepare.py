@@ -22,7 +22,7 @@ from .._engine.problem.standardize import unit_columns
 from .._kernels.gram import gram
 from . import constraints as constraining
 from . import covariates as adjusting
-from . import series
+from . import products, series
 from .constraints import Constraints
 from .correlations import Pearson
 from .options import InferenceOptions
@@ -73,6 +73,7 @@ def from_rows(
     # Estimating each sample's scale costs a t-weighted covariance this much.
     variance = _variance(rows, clusters, options.series, 1 + 2 / (nu + len(rows)))
     ranking = ordinal.ranking if ordinal else learned.ranking or Ranking.of(values.T)
+    excess = products.excess_inflation(rows) if isinstance(variance, Bartlett) else 0.0
     return Sample(
         pearson,
         variance,
@@ -82,11 +83,12 @@ def from_rows(
         names,
         ~is_varying,
         0.0 if learned.ranking is None else _rank_noise(len(values), nu),
-        series.inflation(rows) if isinstance(variance, Bartlett) else 1.0,
+        series.inflation(rows) + excess if isinstance(variance, Bartlett) else 1.0,
         is_filter_suitable,
         ~values.isnan().T.contiguous() if ranking.n_missing() else None,
         ordinal,
         given,
+        excess,
     )
 
 

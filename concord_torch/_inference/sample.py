@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.runtime.diagnostics import Name
 from .._data.transforms.ordinal import OrdinalScores
-from . import series
+from . import products, series
 from .constraints import Constraints
 from .correlations import CompleteCases, Pairwise, Pearson
 from .variance import Bartlett, Independent, Jackknife, fold_count
@@ -30,6 +30,7 @@ class Sample:
     observed: Tensor | None = None  # only if values are missing
     ordinal: OrdinalScores | None = None
     values: Tensor | None = field(default=None, repr=False)  # (n, p) as given, maybe in float32
+    excess_inflation: float = 0.0  # the part of serial_inflation that comes from a changing memory
 
     @property
     def p(self) -> int:
@@ -77,7 +78,8 @@ class Sample:
         if isinstance(self.variance, Bartlett) and residuals is not None:
             lags = self.variance.autocorrelations.shape[1]
             own = series.autocorrelations(residuals, lags).to(self.scale.dtype)
-            return replace(self.variance, autocorrelations=own)
+            excess = products.excess_inflation(residuals)
+            return replace(self.variance, autocorrelations=own).plus(excess)
         return self.variance
 
     def effective_dof(self, correlations: Pearson) -> float:

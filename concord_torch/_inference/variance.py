@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -57,6 +57,13 @@ class Bartlett(Independent):
 
     def effective_share(self, estimates: Estimates) -> Tensor:
         return 1 / (1 + 2 * estimates.dot(self.autocorrelations)).clamp(min=1)
+
+    def plus(self, excess: float) -> Bartlett:
+        """With every pair's factor larger by ``excess``, as one more lag that all share."""
+        if not excess:
+            return self
+        own = torch.nn.functional.pad(self.autocorrelations, (0, 1), value=(excess / 2) ** 0.5)
+        return replace(self, autocorrelations=own)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
