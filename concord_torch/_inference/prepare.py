@@ -22,7 +22,7 @@ from .._engine.problem.standardize import unit_columns
 from .._kernels.gram import gram
 from . import constraints as constraining
 from . import covariates as adjusting
-from . import products, series
+from . import levels, products, series
 from .constraints import Constraints
 from .correlations import Pearson
 from .options import InferenceOptions
@@ -57,8 +57,15 @@ def from_rows(
     is_tested = is_varying & (len(design) == 1 or ~adjusting.is_explained(values, design))
     constraints = _constraints(values, design, is_tested)
     is_filter_suitable = True
-    if options.series and transform != "ordinal":
-        values, design, is_filter_suitable = _whitened(values, design, clusters, transform, names)
+    if options.series:
+        labels = torch.zeros_like(design[0], dtype=torch.int64) if clusters is None else clusters
+        position = series.positions(labels)
+        if int(labels.max()) + 1 < FEWEST_CLUSTERS_OF_SERIES:  # the jackknife covers more series
+            design = levels.with_shifts(values.T[is_tested], design, position)
+        if transform != "ordinal":
+            values, design, is_filter_suitable = _whitened(
+                values, design, position, transform, names
+            )
     ordinal = ordinal_scores(values.T) if transform == "ordinal" else None
     learned = (
         Learned(ordinal.scores.T) if ordinal else _transformed(values, transform, design, names)
@@ -169,7 +176,7 @@ def _constraints(values: Tensor, design: Tensor, is_tested: Tensor) -> Constrain
 def _whitened(
     values: Tensor,
     design: Tensor,
-    clusters: Tensor | None,
+    position: Tensor,
     transform: str | None,
     names: list[Name] | None,
 ) -> tuple[Tensor, Tensor, bool]:
@@ -177,8 +184,6 @@ def _whitened(
 
     Ranking first would distort a series that wanders far, so it is done only for skewed ones.
     """
-    labels = torch.zeros_like(design[0], dtype=torch.int64) if clusters is None else clusters
-    position = series.positions(labels)
 
     def filtered(columns: Tensor) -> tuple[Tensor, series.Filter]:
         centred = adjusting.residuals(columns.T, design)
