@@ -177,7 +177,7 @@ def _is_code(value: float, counts: dict[int, int], values: np.ndarray, is_usual:
 def _is_lone_code(value: float, column: np.ndarray) -> bool:
     """One cell must be all nines, and far out. A positive one may be the tail of counts."""
     least = MIN_CODE if value < 0 or value % 1 else 10 * MIN_CODE
-    if abs(value) < least or abs(value) not in (*NINES, *np.float32(NINES).tolist()):
+    if abs(value) < least or abs(value) not in (*NINES, *np.array(NINES, np.float32).tolist()):
         return False
     rest = column[np.isfinite(column) & (column != value)].astype(float)
     rest = rest[~np.isin(rest, USUAL_CODES) | (np.abs(rest) < MIN_CODE)]
