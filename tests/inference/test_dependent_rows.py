@@ -107,6 +107,31 @@ def test_a_series_gets_a_warning_whose_advice_restores_the_rate(make, least_foun
     assert false < 0.1 and found > least_found
 
 
+@pytest.mark.parametrize(
+    "level",
+    [
+        lambda rng: 2 * rng.normal(size=(4, 24))[np.arange(800) // 200],
+        lambda rng: 3 * np.linspace(-1, 1, 800)[:, None] * rng.normal(size=24),
+    ],
+    ids=["shifts", "trends"],
+)
+def test_a_changing_level_makes_no_false_edges(level):
+    def infer(rng):
+        return ct.infer(sim.series(rng, 800, GRAPH, 0.5) + level(rng), series=True)
+
+    false, found, covered = mean_score(infer, 4)
+    assert false < 0.1 and found > 0.9 and covered > 0.9
+
+
+def test_a_memory_that_changes_widens_the_variance():
+    def infer(rng):
+        parts = [sim.series(rng, 500, GRAPH, memory) for memory in (0.9, -0.5)]
+        return ct.infer(np.concatenate(parts), series=True)
+
+    false, found, covered = mean_score(infer, 4)
+    assert false < 0.1 and found > 0.9 and covered > 0.93
+
+
 def test_series_of_unlike_long_memory_are_advised_to_take_blocks():
     def make(rng):
         return sim.series(rng, 4000, GRAPH, np.linspace(0.6, 0.98, 24))
