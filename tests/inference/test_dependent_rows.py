@@ -132,6 +132,17 @@ def test_a_memory_that_changes_widens_the_variance():
     assert false < 0.1 and found > 0.9 and covered > 0.93
 
 
+def test_interpolated_rows_keep_the_rate_and_are_named():
+    def infer(rng):
+        columns, time = sim.gaussian(rng, 401, GRAPH).T, np.arange(1200) / 3
+        X = np.column_stack([np.interp(time, np.arange(401), column) for column in columns])
+        return ct.infer(X, series=True)
+
+    with pytest.warns(ct.ConcordWarning, match="rows were interpolated"):
+        false, found, _ = mean_score(infer)
+    assert false < 0.08 and found > 0.85
+
+
 def test_series_of_unlike_long_memory_are_advised_to_take_blocks():
     def make(rng):
         return sim.series(rng, 4000, GRAPH, np.linspace(0.6, 0.98, 24))

@@ -100,6 +100,8 @@ def _check_filter(model: Model) -> bool:
         finding = "the columns differ in their memory, so no one filter whitens them all"
     elif model.sample.serial_inflation > series.MILD_INFLATION:
         finding = "it is too smooth to be whitened, as after a narrow band-pass filter"
+        if 2 * model.sample.excess_inflation > model.sample.serial_inflation:
+            finding = "its memory changes from row to row, as where rows were interpolated"
     else:
         return False
     warn(
