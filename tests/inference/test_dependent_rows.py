@@ -209,3 +209,14 @@ def test_a_series_with_unsorted_dates():
 def test_rows_sorted_by_a_covariate_are_not_taken_for_dependent():
     batches = (np.arange(300) // 10).astype(str)
     assert ct.infer(ct.datasets.ar2(300, 12).X, covariates=batches).n_edges >= 21
+
+
+def test_few_clusters_get_a_warning_whose_advice_gains_power_and_keeps_the_rate():
+    def infer(rng, advised):
+        X, labels = sim.clustered(rng, 7, 150, GRAPH)
+        return ct.infer(X, clusters=labels, covariates=labels.astype(str) if advised else None)
+
+    with pytest.warns(ct.ConcordWarning, match="only 7 clusters.*also pass them.*covariates="):
+        before = mean_score(lambda rng: infer(rng, False))[1]
+    false, found, _ = mean_score(lambda rng: infer(rng, True))
+    assert false < 0.08 and found > before + 0.2

@@ -51,8 +51,8 @@ def _check_few_clusters(clusters: Tensor, model: Model) -> None:
     if count >= FEW_CLUSTERS:
         few = f"the {count:,} clusters are so unequal that they count as {variance.dof + 1:.0f}"
     warn(
-        f"{few}, so little can be shown. If they differ mainly in their means, pass them as a "
-        f"category in {option('covariates')}, with or without {option('clusters')}."
+        f"{few}, so little can be shown. If they differ mainly in their means, also pass them "
+        f"as a category in {option('covariates')}."
     )
 
 
