@@ -54,7 +54,8 @@ class Input:
 
     def of_rows(self, rows: Tensor) -> Input:
         """``rows`` is a mask or a permutation."""
-        clusters = self.clusters
+        clusters, labels = self.clusters, self.row_labels
+        indices = torch.arange(len(rows), device=rows.device)[rows].tolist() if labels else []
         return replace(
             self,
             table=Table(self.table.values[rows], self.table.names),
@@ -64,6 +65,7 @@ class Input:
                 name: codes[rows.cpu()]
                 for name, codes in annotating.repeating_labels(self.annotations, len(rows)).items()
             },
+            row_labels=labels and [labels[index] for index in indices],
         )
 
 

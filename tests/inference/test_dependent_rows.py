@@ -220,3 +220,13 @@ def test_few_clusters_get_a_warning_whose_advice_gains_power_and_keeps_the_rate(
         before = mean_score(lambda rng: infer(rng, False))[1]
     false, found, _ = mean_score(lambda rng: infer(rng, True))
     assert false < 0.08 and found > before + 0.2
+
+
+def test_the_dates_of_several_series_are_checked_within_each():
+    days = np.tile(pd.date_range("2020-01-01", periods=30), 10)
+    X = np.random.default_rng(0).normal(size=(150, 4)).repeat(2, axis=0)
+    frame = pd.DataFrame(X, days, list("abcd")).assign(subject=np.arange(300) // 30)
+    with pytest.warns(ct.ConcordWarning, match="150 rows repeat"):
+        assert "10 clusters" in repr(ct.infer(frame, series=True, clusters="subject"))
+    with pytest.warns(ct.ConcordWarning, match="dates are not"):
+        ct.infer(frame[::2].sample(frac=1, random_state=0), series=True, clusters="subject")

@@ -57,8 +57,12 @@ def _check_few_clusters(clusters: Tensor, model: Model) -> None:
 
 
 def _check_dates(given: Input) -> bool:
-    dates = as_dates(given.row_labels or []) if given.clusters is None else None
-    if dates is None or dates in (sorted(dates), sorted(dates, reverse=True)):
+    dates = as_dates(given.row_labels or []) or []
+    clusters = [0] * len(dates) if given.clusters is None else given.clusters.tolist()
+    by_cluster: dict[int, list[float]] = {}
+    for cluster, date in zip(clusters, dates):
+        by_cluster.setdefault(cluster, []).append(date)
+    if all(own in (sorted(own), sorted(own, reverse=True)) for own in by_cluster.values()):
         return False
     warn(f"{option('series', True)} takes the rows in order, and their dates are not. Sort them.")
     return True
