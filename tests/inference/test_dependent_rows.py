@@ -169,7 +169,7 @@ def test_several_interleaved_series(count):
     [
         ({"clusters": "donor"}, 'clusters="donor" is not a column'),
         ({"clusters": [0, 1] * 20}, "only 2 clusters.*covariates="),
-        ({"clusters": [0, 1]}, "X has 40 rows"),
+        ({"clusters": ["site", "donor"]}, "X has 40 rows.*or name one column"),
         ({"clusters": [None, *range(39)]}, "missing or infinite in row 0"),
         ({"clusters": np.zeros((40, 2))}, "2 columns.*nested"),
         ({"X": None, "covariance": np.eye(3), "n_samples": 9, "series": True}, "needs the rows"),

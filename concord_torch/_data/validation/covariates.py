@@ -195,7 +195,8 @@ def _values(what: str, column: Any, n: int) -> list[Any]:
     is_list = isinstance(column, list | tuple)
     cells = np.array(column, dtype=object) if is_list else np.asanyarray(column)
     if cells.shape != (n,):
-        raise ValueError(f"{what} has shape {cells.shape}, and X has {n} rows; give each a value")
+        advice = "give each a value" + (", or name one column" if what == "clusters" else "")
+        raise ValueError(f"{what} has shape {cells.shape}, and X has {n} rows; {advice}")
     values = list(cells) if cells.dtype.kind in "mM" else cells.tolist()
     values = [one if type(one) in (str, int, float) else _plain(one) for one in values]
     for row, value in enumerate(values):
