@@ -31,7 +31,8 @@ class InferenceOptions:
                 "below 1; try 0.05"
             )
         if isinstance(self.factors, str):
-            scalars.choice("factors", self.factors, ("auto",))
+            if self.factors != "auto":
+                raise ValueError(f"unknown factors={self.factors!r}; pass an integer, or 'auto'")
         elif self.factors is not None:
             scalars.integer("factors", self.factors, 0)
         if self.progress is not None:

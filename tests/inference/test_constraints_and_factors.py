@@ -143,6 +143,11 @@ def test_too_many_factors_are_refused():
         ct.infer(ct.datasets.ar2(100, 10).X, factors=5)
 
 
+def test_a_number_of_factors_as_text_is_refused():
+    with pytest.raises(ValueError, match="factors='2'; pass an integer"):
+        ct.infer(ct.datasets.ar2(100, 20).X, factors="2")
+
+
 def test_a_norm_ties_columns_whose_means_are_not_zero():
     rng = np.random.default_rng(0)
     X = sim.gaussian(rng, 2000, GRAPH) + 1.5 * rng.normal(size=48)
