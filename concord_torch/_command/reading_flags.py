@@ -76,7 +76,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         help="answers in words, from lowest to highest",
     )
     add("--layer", metavar="NAME", help="a layer of .h5ad or 'raw', or a type of feature of 10x")
-    add("--impute", action="store_true", help="fill missing values, by Soft-Impute")
+    add("--impute", action="store_true", help="accept missing values, in place of stopping")
     add(
         "--covariance",
         action=argparse.BooleanOptionalAction,
