@@ -126,7 +126,7 @@ class Path(Graphs):
         decreasing = sorted(self, key=lambda graph: -float(graph.lam))
         if criterion == "ebic" and "gamma" not in settings:
             chosen = [graph for graph in decreasing if have_same_edges(graph, chosen)][-1]
-        warn_if_at_an_end(chosen, [graph.n_edges for graph in decreasing])
+        warn_if_at_an_end(self._fitter, chosen, [graph.n_edges for graph in decreasing])
         return chosen
 
 

@@ -29,12 +29,12 @@ def by_ebic(fitter: Fitter, limits_edges: bool = True) -> Graph:
     search = LamSearch(fitter, DEFAULT_GAMMA, limits_edges)
     best = search.run()
     (graph,) = fitter.graphs(fitter.solve(best.lam, best.solution.warm_start), best.lam)
-    readable = min(search.edge_limit, LARGEST_READABLE_DEGREE * graph.n_nodes / 2)
+    readable = min(search.edge_limit, LARGEST_READABLE_DEGREE * max(fitter.n_varying, 1) / 2)
     if search.has_stopped_at_limit or graph.n_edges >= readable:
         _warn_of_density(search.has_stopped_at_limit)
     else:
         sizes = [graph.n_edges if t.has_edges_of(best) else len(t.edges) for t in search.trials]
-        warn_if_at_an_end(graph, sizes)
+        warn_if_at_an_end(fitter, graph, sizes)
     return graph
 
 
@@ -61,7 +61,8 @@ def by_cross_validation(fitter: Fitter) -> Graph:
     risks = predictive_risk(fitter, grid[: len(sizes)], roughly=True)
     best = risks.index(min(risks))
     graph = _solved_to_tol(fitter, grid[best], rough_fits[best].omega, rough_fits[best])
-    warn_if_at_an_end(graph, [graph.n_edges if size == sizes[best] else size for size in sizes])
+    sizes = [graph.n_edges if size == sizes[best] else size for size in sizes]
+    warn_if_at_an_end(fitter, graph, sizes)
     return graph
 
 
@@ -108,7 +109,8 @@ def _is_densest(fitter: Fitter, lam: float, n_edges: int) -> bool:
     """Whether a smaller lam adds few edges. If p > n, degrees level off near n - 1."""
     n, p = fitter.dataset.n_samples, fitter.form.p
     has_levelled_off = n is not None and n < p and n_edges > 0.8 * (n - 1) * (p - n / 2) > 0
-    return has_levelled_off or 2 * n_edges == p * (p - 1) or not 0 < fitter.lam_max * 1e-4 < lam
+    is_complete = n_edges == fitter.n_possible_edges
+    return has_levelled_off or is_complete or not 0 < fitter.lam_max * 1e-4 < lam
 
 
 def _next_lam(
@@ -134,9 +136,9 @@ def have_same_edges(one: Graph, other: Graph) -> bool:
     return torch.equal(estimate_of(one).pattern.keys, estimate_of(other).pattern.keys)
 
 
-def warn_if_at_an_end(chosen: Graph, sizes: Sequence[int]) -> None:
+def warn_if_at_an_end(fitter: Fitter, chosen: Graph, sizes: Sequence[int]) -> None:
     """``sizes`` are the edge counts of the graphs that were compared, by falling lam."""
-    if _is_complete(chosen) or len(sizes) == 1:
+    if chosen.n_edges == fitter.n_possible_edges or len(sizes) == 1:
         return
     where = f"the chosen lam={chosen.lam:.3g} is at the end of the grid"
     if chosen.n_edges == 0:
@@ -145,7 +147,3 @@ def warn_if_at_an_end(chosen: Graph, sizes: Sequence[int]) -> None:
         warn(f"{where}, and a smaller one may score better. Try path(X, lam_min=...).")
     elif chosen.n_edges == sizes[0]:
         warn(f"{where}, and a larger one may score better. Extend the path.")
-
-
-def _is_complete(graph: Graph) -> bool:
-    return 2 * graph.n_edges == graph.n_nodes * (graph.n_nodes - 1)

@@ -20,7 +20,7 @@ NEGLIGIBLE = 0.002  # as a share of the best graph's gain in score over the empt
 CLEAR_RISE, CLEAR_GROWTH = 0.003, 1.15  # in the score, and in the number of edges
 MANY_EDGES = 1000  # a rise of the score over this many edges is not noise
 MOST_REFINEMENTS = 12
-FEWEST_NODES_FOR_LIMIT = 50  # a smaller graph is quick to fit and to read, even if complete
+FEWEST_PAIRS_FOR_LIMIT = math.comb(50, 2)  # a smaller graph is quick to fit, even if complete
 LIMIT_OVERSHOOT = 1.06  # a search that stops at the edge limit ends within this factor of it
 
 
@@ -76,9 +76,10 @@ class LamSearch:
 
     @property
     def edge_limit(self) -> float:
-        """Half of the pairs. Free pairs, which the first trial holds, do not count towards it."""
-        p, free = self.fitter.form.p, len(self.trials[0].edges)
-        return (p * (p - 1) // 2 + free) / 2 if p >= FEWEST_NODES_FOR_LIMIT else math.inf
+        """Half of the possible edges, apart from the free pairs, which the first trial holds."""
+        if self.fitter.n_possible_edges < FEWEST_PAIRS_FOR_LIMIT:
+            return math.inf
+        return (self.fitter.n_possible_edges + len(self.trials[0].edges)) / 2
 
     @property
     def _gain(self) -> float:
@@ -127,7 +128,7 @@ class LamSearch:
             return True
         if last is best:
             return False
-        if 2 * len(last.edges) == p * (p - 1):
+        if len(last.edges) == self.fitter.n_possible_edges:
             return True
         if len(last.edges) > len(best.edges) + MANY_EDGES:
             return True

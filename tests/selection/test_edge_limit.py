@@ -83,6 +83,28 @@ def test_free_pairs_do_not_count_towards_the_limit():
     assert graph.n_edges == pytest.approx((1225 + 780) / 2, rel=0.07)
 
 
+@pytest.mark.filterwarnings("ignore:constant columns")
+@pytest.mark.parametrize("n_constant", [10, 50])
+def test_constant_columns_do_not_count_towards_the_limit(n_constant):
+    with pytest.warns(ct.ConcordWarning, match=STOPPED):
+        graph = ct.fit(torch.nn.functional.pad(normalised(5000, 50), (0, n_constant)))
+    assert 0.49 < graph.n_edges / 1225 < 0.55
+
+
+def test_forbidden_pairs_do_not_count_towards_the_limit():
+    forbid = torch.zeros(80, 80, dtype=torch.bool)
+    forbid[:60, :60] = True
+    with pytest.warns(ct.ConcordWarning, match=STOPPED):
+        graph = ct.fit(mixed(20_000, 80, 0.7), forbid=forbid.fill_diagonal_(False))
+    assert 0.49 < graph.n_edges / (3160 - 1770) < 0.55
+
+
+def test_a_graph_that_is_complete_but_for_constant_columns_is_at_no_end_of_the_grid():
+    with pytest.warns(ct.ConcordWarning, match="constant columns") as caught:
+        graph = ct.fit(torch.nn.functional.pad(normalised(5000, 8), (0, 50)))
+    assert graph.n_edges == 28 and len(caught) == 1
+
+
 @pytest.mark.parametrize(
     "choose",
     [

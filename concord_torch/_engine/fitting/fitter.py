@@ -57,6 +57,20 @@ class Fitter:
         return Problem(self.form, self.penalty(lam), ridge, self.method.loss.diagonal)
 
     @cached_property
+    def n_varying(self) -> int:
+        return int((self.form.variance > 0).sum())
+
+    @cached_property
+    def n_possible_edges(self) -> int:
+        """The pairs that are not forbidden and have no constant column."""
+        count = self.n_varying * (self.n_varying - 1) // 2
+        if self._forbidden is None:
+            return count
+        is_varying = self.form.variance > 0
+        ends = is_varying[self._forbidden.first] & is_varying[self._forbidden.second]
+        return count - int(ends.sum())
+
+    @cached_property
     def lam_max(self) -> float:
         """The smallest lam at which no penalised pair is an edge."""
         form = self.form
