@@ -34,6 +34,7 @@ def compare(
     series: bool = False,
     min_size: float = 0.0,
     factors: int | str | None = None,
+    near_constraints: bool = True,
     covariance: tuple[Matrix, Matrix] | None = None,
     n_samples: int | tuple[int, int] | None = None,
     free: Pairs | None = None,
@@ -56,6 +57,7 @@ def compare(
         series: Whether the rows of each table are in time order.
         min_size: A change is a difference that is shown to be larger than this in size.
         factors: The number of hidden common causes in each table, or `"auto"`.
+        near_constraints: As for `infer`.
         covariance: A pair of (p, p) matrices in place of `X` and `Y`.
         n_samples: The number of rows behind both, or a pair of numbers.
         free: Pairs that are always conditioned on, as for `infer`.
@@ -79,7 +81,9 @@ def compare(
         >>> change.p_value < 0.001, round(change.test(0, 2).difference, 1)
         (True, 0.4)
     """
-    options = InferenceOptions(fdr, transform, missing, series, min_size, factors, progress)
+    options = InferenceOptions(
+        fdr, transform, missing, series, min_size, factors, progress, near_constraints
+    )
     paired = scalars.flag("paired", paired)
     if (X is None or Y is None) and not (X is Y and _is_pair(covariance)):
         raise TypeError("pass two tables X and Y, or a pair of matrices as covariance=(S_X, S_Y)")

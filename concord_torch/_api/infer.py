@@ -29,6 +29,7 @@ def infer(
     series: bool = False,
     min_size: float = 0.0,
     factors: int | str | None = None,
+    near_constraints: bool = True,
     covariance: Matrix | None = None,
     n_samples: int | None = None,
     free: Pairs | None = None,
@@ -55,6 +56,8 @@ def infer(
         series: Whether the rows are in time order. With `clusters`, each cluster is one series.
         min_size: An edge is a partial correlation that is shown to be larger than this in size.
         factors: The number of hidden common causes to condition on, or `"auto"`.
+        near_constraints: Whether a sum of many columns that is only nearly constant, as after
+            rounding, is taken out like an exact constraint.
         covariance: A (p, p) matrix in place of `X`. The tests then assume Gaussian rows.
         n_samples: The number of rows behind `covariance`.
         free: Pairs known to matter. Each end is always among what the other is conditioned on.
@@ -77,7 +80,9 @@ def infer(
         >>> result.n_edges, round(result.test(0, 2).estimate, 1)
         (7, -0.4)
     """
-    options = InferenceOptions(fdr, transform, missing, series, min_size, factors, progress)
+    options = InferenceOptions(
+        fdr, transform, missing, series, min_size, factors, progress, near_constraints
+    )
     tables, is_batch = inputs.read(X, covariates, clusters, covariance, n_samples, options)
     with solving(tables[0].table.values.device):
         results = [_infer_one(one, options, free, forbid) for one in tables]

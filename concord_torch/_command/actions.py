@@ -72,7 +72,8 @@ def _check_outputs(parsed: argparse.Namespace) -> None:
 
 
 def _testing(parsed: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(parsed, name) for name in ("fdr", "series", "min_size", "factors")}
+    names = "fdr", "series", "min_size", "factors", "near_constraints"
+    return {name: getattr(parsed, name) for name in names}
 
 
 def _how(result: TestedNetwork) -> str:

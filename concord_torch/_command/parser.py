@@ -105,6 +105,12 @@ def _add_testing(parser: argparse.ArgumentParser) -> None:
         help="keep only what is shown to be larger",
     )
     add("--factors", type=_factors, metavar="K", help="condition on K hidden factors, or 'auto'")
+    add(
+        "--no-near-constraints",
+        dest="near_constraints",
+        action="store_false",
+        help="leave in sums of the columns that are only nearly constant",
+    )
     _add_transform(parser, "robust")
     add_reading_flags(parser)
 

@@ -25,6 +25,7 @@ ROUNDING_MARGIN = 10  # times the usual error of an eigenvalue, which is eps tim
 class Constraints:
     directions: Tensor  # (p, k) orthonormal weights of the standardised columns
     n_local: int = 0  # the first so many tie only a few columns each, as copies do
+    n_near: int = 0  # so many hold only nearly, as after rounding
 
     @classmethod
     def none(cls, like: Tensor) -> Constraints:
@@ -85,7 +86,7 @@ def are_ruled_out(values: Tensor) -> bool:
     return bool(low[0] > error) and not ((high > SEPARATION * low) & (low < NEARLY_EXACT)).any()
 
 
-def find(matrix: Tensor) -> Constraints:
+def find(matrix: Tensor, takes_near: bool = True) -> Constraints:
     """From the correlations before ranking, which would hide them, and after the covariates."""
     is_varying = matrix.diagonal() > 0
     matrix = matrix + (~is_varying).diag()
@@ -94,11 +95,13 @@ def find(matrix: Tensor) -> Constraints:
     values, vectors = torch.linalg.eigh(matrix)
     rounding = max(EXACT, 10 * len(matrix) ** 0.5 * torch.finfo(matrix.dtype).eps)
     count, values = int((values < rounding).sum()), values.clamp(min=rounding)
+    n_exact = count
     is_apart = (values[1:] > SEPARATION * values[:-1]) & (values[:-1] < NEARLY_EXACT)
-    for end in (is_apart.nonzero()[:, 0] + 1).tolist():
+    for end in (is_apart.nonzero()[:, 0] + 1).tolist() if takes_near else ():
         if end > count and _ties_many(values[count:], vectors[:, count:], end - count, is_varying):
             count = end
-    return _with_local_first(vectors[:, :count], int(is_varying.sum()))
+    found = _with_local_first(vectors[:, :count], int(is_varying.sum()))
+    return replace(found, n_near=count - n_exact)
 
 
 def _has_no_small_eigenvalue(matrix: Tensor) -> bool:

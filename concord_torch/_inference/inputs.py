@@ -49,7 +49,7 @@ class Input:
 
     def sample(self, options: InferenceOptions) -> Sample:
         if self.given is not None:
-            return prepare.from_covariance(self.table, self.n_samples, self.given)
+            return prepare.from_covariance(self.table, self.n_samples, self.given, options)
         return prepare.from_rows(self.table, self.covariates, self.clusters, options)
 
     def of_rows(self, rows: Tensor) -> Input:

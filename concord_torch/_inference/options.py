@@ -18,6 +18,7 @@ class InferenceOptions:
     min_size: float
     factors: int | str | None
     progress: bool | None
+    near_constraints: bool
 
     def __post_init__(self) -> None:
         scalars.between("fdr", self.fdr, 0, 1)
@@ -25,6 +26,7 @@ class InferenceOptions:
             scalars.choice("transform", self.transform, TRANSFORMS)
         scalars.choice("missing", self.missing, ("error", "impute"))
         scalars.flag("series", self.series)
+        scalars.flag("near_constraints", self.near_constraints)
         if scalars.non_negative("min_size", self.min_size) >= 1:
             raise ValueError(
                 f"{option('min_size', self.min_size)} is a partial correlation, so it must be "

@@ -55,7 +55,7 @@ def from_rows(
         values, transform = log_ratios(values, names) * is_varying, None
     # Ranks would blow up the rounding errors that are left of a column that covariates explain.
     is_tested = is_varying & (len(design) == 1 or ~adjusting.is_explained(values, design))
-    constraints = _constraints(values, design, is_tested)
+    constraints = _constraints(values, design, is_tested, options.near_constraints)
     is_filter_suitable = True
     if options.series:
         labels = torch.zeros_like(design[0], dtype=torch.int64) if clusters is None else clusters
@@ -99,7 +99,9 @@ def from_rows(
     )
 
 
-def from_covariance(table: Table, n_samples: int, given: list[int]) -> Sample:
+def from_covariance(
+    table: Table, n_samples: int, given: list[int], options: InferenceOptions
+) -> Sample:
     """The variables at ``given`` are conditioned on, and left out."""
     matrix = table.values.detach().to(widest_dtype(table.values.device))
     correlation, deviation = correlation_of((matrix + matrix.T) / 2)
@@ -112,7 +114,7 @@ def from_covariance(table: Table, n_samples: int, given: list[int]) -> Sample:
     scale = (deviation[own] * kept).masked_fill(~is_tested, 1)
     dof, constraints = n_samples - 1 - len(given), Constraints.none(correlation)
     if constraining.can_be_found(int(is_tested.sum()), dof):
-        constraints = constraining.find(correlation)
+        constraints = constraining.find(correlation, options.near_constraints)
     return Sample(
         Pearson(None, correlation, dof),
         Independent(),
@@ -157,7 +159,9 @@ def _design(
     return design
 
 
-def _constraints(values: Tensor, design: Tensor, is_tested: Tensor) -> Constraints:
+def _constraints(
+    values: Tensor, design: Tensor, is_tested: Tensor, takes_near: bool
+) -> Constraints:
     none = Constraints.none(is_tested.to(design))
     if not constraining.can_be_found(int(is_tested.sum()), len(values) - len(design)):
         return none
@@ -166,11 +170,11 @@ def _constraints(values: Tensor, design: Tensor, is_tested: Tensor) -> Constrain
         if is_complete.sum() <= len(design):
             return none
         design = adjusting.orthonormal(design[:, is_complete])
-        return _constraints(values[is_complete], design, is_tested)
+        return _constraints(values[is_complete], design, is_tested, takes_near)
     if len(design) == 1 and constraining.are_ruled_out(values):
         return none
     rows = _unit_rows(Learned(values), design, is_tested, None, fill_well=False)[0]
-    return constraining.find(gram(rows.T))
+    return constraining.find(gram(rows.T), takes_near)
 
 
 def _whitened(

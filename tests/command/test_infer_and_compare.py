@@ -48,6 +48,16 @@ def test_infer(run, flags, options):
     assert "60 clusters" in said and list(pd.read_csv("nodes.csv").degree) == result.degree.tolist()
 
 
+@pytest.mark.filterwarnings("ignore::concord_torch.ConcordWarning")
+def test_near_constraints_can_be_left_in(run):
+    rng = np.random.default_rng(0)
+    square = pd.DataFrame(rng.normal(size=(1000, 40)) @ rng.normal(size=(40, 40))).add_prefix("x")
+    square.to_csv("square.csv", index=False)
+    assert "--no-near-constraints with --transform none" in run("infer square.csv")[1]
+    table, _ = run("infer square.csv --no-near-constraints --transform none")
+    assert_same(table, ct.infer(square, transform=None, near_constraints=False))
+
+
 def test_a_warning_names_the_flag(run):
     assert "Pass --clusters donor" in run("infer one.csv")[1]
 

@@ -32,6 +32,32 @@ def test_a_constraint_is_taken_out_with_one_note(kind):
     assert len(notes) == 1 and false < 0.1 and found > 0.95 and covered > 0.85
 
 
+@pytest.mark.parametrize("seed", [0, 1])  # the first is so nearly singular that it takes neighbours
+@pytest.mark.parametrize("is_covariance", [False, True])
+def test_a_badly_conditioned_table_gets_advice_that_gives_its_own_partial_correlations(
+    is_covariance, seed
+):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(3000, 40)) @ rng.normal(size=(40, 40))
+    data = {"covariance": np.cov(X.T), "n_samples": len(X)} if is_covariance else {"X": X}
+    with pytest.warns(ct.ConcordWarning) as notes:
+        ct.infer(**data, transform=None)
+    with pytest.warns(ct.ConcordWarning, match="nearly constant|of all pairs|sums of other"):
+        result = ct.infer(**data, transform=None, near_constraints=False)
+    assert all(part in str(notes[0].message) for part in ("nearly exact", "near_constraints=False"))
+    precision = np.linalg.inv(np.cov(X.T))
+    expected = -precision[0] / np.sqrt(precision[0, 0] * precision.diagonal())
+    estimates = [result.test(0, other).estimate for other in range(1, 40)]
+    np.testing.assert_allclose(estimates, expected[1:], atol=1e-3)
+
+
+def test_an_exact_constraint_is_taken_out_even_without_the_near_ones():
+    rng = np.random.default_rng(1)
+    X = sim.layer_norm(rng, sim.gaussian(rng, 2500, GRAPH))
+    with pytest.warns(ct.ConcordWarning, match=r"^1 exact linear.*taken out\.$"):
+        assert sim.score(ct.infer(X, near_constraints=False), GRAPH)[0] < 0.1
+
+
 @pytest.mark.parametrize("n", [100, 600])
 def test_normalised_noise_has_no_edges(n):
     rng = np.random.default_rng(0)

@@ -99,8 +99,10 @@ def check_constraints(model: Model, options: InferenceOptions) -> None:
         return
     columns = tied.columns()
     among = "the columns" if 2 * len(columns) > p else name_columns(columns, sample.names)
+    is_near = 0 < count == tied.n_near
+    kind = "nearly exact" if is_near else "exact or nearly exact" if tied.n_near else "exact"
     finding = (
-        f"{count:,} exact linear constraint{'s tie' if count > 1 else ' ties'} {among}, as a "
+        f"{count:,} {kind} linear constraint{'s tie' if count > 1 else ' ties'} {among}, as a "
         "normalisation, a total or a removed component does"
     )
     if are_shares:
@@ -116,6 +118,12 @@ def check_constraints(model: Model, options: InferenceOptions) -> None:
     else:
         outcome = "Its effect was taken out." if count else ""
     advice = f" For shares of a whole, pass {option('transform', 'clr')}." if are_shares else ""
+    if is_near and not are_shares and not is_clr:
+        advice = (
+            " If the columns were not tied in such a way, that is unwanted: for the "
+            f"table's own partial correlations, pass {option('near_constraints', False)} with "
+            f"{option('transform', None)}."
+        )
     warn(f"{finding}. {outcome}".strip() + advice)
 
 
