@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.sparse import Pattern, Symmetric
+from .._base.sparse import Pattern, Symmetric, count_allowed_pairs
 from .._engine.fitting.dataset import Dataset
 from .._engine.fitting.fitter import Fitter
 from .._engine.options import Options
@@ -38,10 +38,7 @@ class Candidates(NamedTuple):
 
     @classmethod
     def of(cls, is_varying: Tensor, free: Pattern | None, forbidden: Pattern | None) -> Candidates:
-        p, ruled_out = int(is_varying.sum()), 0
-        if forbidden is not None:
-            ruled_out = int((is_varying[forbidden.first] & is_varying[forbidden.second]).sum())
-        return cls(free, forbidden, max(p * (p - 1) // 2 - ruled_out, 1))
+        return cls(free, forbidden, max(count_allowed_pairs(is_varying, forbidden), 1))
 
     def allowed(self, pairs: Pattern) -> Tensor:
         if self.forbidden is None:

@@ -178,6 +178,14 @@ class Pattern:
         return csr_matrix(row[nonzero], column[nonzero], numbers[nonzero], (self.nodes, self.nodes))
 
 
+def count_allowed_pairs(is_varying: Tensor, forbidden: Pattern | None) -> int:
+    """The pairs that can be edges: both ends vary, and the pair is not forbidden."""
+    p, ruled_out = int(is_varying.sum()), 0
+    if forbidden is not None:
+        ruled_out = int((is_varying[forbidden.first] & is_varying[forbidden.second]).sum())
+    return p * (p - 1) // 2 - ruled_out
+
+
 def csr_matrix(
     sorted_row: Tensor, column: Tensor, values: Tensor, shape: tuple[int, int]
 ) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ... import ConvergenceWarning
 from ..._base.runtime.diagnostics import warn
 from ..._base.runtime.precision import solving
-from ..._base.sparse import Pattern, Symmetric
+from ..._base.sparse import Pattern, Symmetric, count_allowed_pairs
 from ..._data.validation import scalars
 from ..._data.validation.matrices import read_pairs
 from ..._results.estimate import Estimate
@@ -62,13 +62,7 @@ class Fitter:
 
     @cached_property
     def n_possible_edges(self) -> int:
-        """The pairs that are not forbidden and have no constant column."""
-        count = self.n_varying * (self.n_varying - 1) // 2
-        if self._forbidden is None:
-            return count
-        is_varying = self.form.variance > 0
-        ends = is_varying[self._forbidden.first] & is_varying[self._forbidden.second]
-        return count - int(ends.sum())
+        return count_allowed_pairs(self.form.variance > 0, self._forbidden)
 
     @cached_property
     def lam_max(self) -> float:
