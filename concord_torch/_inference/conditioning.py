@@ -10,6 +10,7 @@ from torch import Tensor
 from .correlations import BLOCK_ENTRIES, Pairwise, Pearson
 from .estimates import GivenNeighbours
 from .neighbours import residuals_of
+from .regressions import PADDING
 from .variance import Independent, Measures
 
 PAIRS_AT_A_TIME = 1 << 16
@@ -52,6 +53,11 @@ class Neighbourhoods:
         """Plain correlations, from which all pairs can be screened by one product."""
         own = self.correlations
         return Pearson(own.rows, None if isinstance(own, Pairwise) else own.matrix, own.dof)
+
+    def nearest_pairs(self) -> tuple[Tensor, Tensor]:
+        """Each variable that has neighbours, and the nearest of them."""
+        first, column = (self.neighbours[:, :1] != PADDING).nonzero(as_tuple=True)
+        return first, self.neighbours[first, column]
 
     def are_neighbours(self, first: Tensor, second: Tensor) -> Tensor:
         is_listed = (self.neighbours[first] == second[:, None]).any(dim=1)

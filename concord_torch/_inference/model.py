@@ -252,11 +252,9 @@ class Adjusted:
 
 def _more_precise(complete_cases: Neighbourhoods, pairwise: Neighbourhoods) -> Neighbourhoods:
     """Judged on each variable with its nearest neighbour. Close ones suit complete cases."""
-    nearest = pairwise.neighbours[:, :1]
-    first, column = (nearest != PADDING).nonzero(as_tuple=True)
+    first, second = pairwise.nearest_pairs()
     if not len(first):
         return complete_cases
-    second = nearest[first, column]
     exact = typical_error(complete_cases.measure(first, second, is_bound=True))
     if exact**2 * complete_cases.correlations.dof < 1 / MOSTLY_COMPLETE:
         return complete_cases

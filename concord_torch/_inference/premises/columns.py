@@ -16,7 +16,6 @@ from ..conditioning import AllOthers, Neighbourhoods
 from ..correlations import Pairwise, Pearson
 from ..model import Model
 from ..options import InferenceOptions
-from ..regressions import PADDING
 from ..sample import Sample
 
 CLOSED = 1e-3  # the variance of the rows' sums, over the sum of the columns' variances
@@ -69,10 +68,10 @@ def check_consistency(model: Model) -> None:
     own = model.conditioning
     if not isinstance(own, Neighbourhoods) or not isinstance(own.correlations, Pairwise):
         return
-    first, column = (own.neighbours[:, :1] != PADDING).nonzero(as_tuple=True)
+    first, second = own.nearest_pairs()
     if not len(first) or own.correlations.dof < FEWEST_TOGETHER:
         return
-    dof = own.estimates(first, own.neighbours[first, column]).dof
+    dof = own.estimates(first, second).dof
     if (share := float((dof == 0).sum()) / model.sample.p) > MANY_UNTESTABLE:
         cause, advice = "too many values are missing", "Leave out the columns that miss most"
         if model.sample.ordinal is not None:
