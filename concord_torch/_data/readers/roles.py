@@ -75,7 +75,8 @@ def assign(
         aside |= series.key_columns(cells, remaining) - asked
     settled = asked | aside
     aside |= {k for k in classifier.candidates() if k not in settled and classifier.is_no_data(k)}
-    if _may_hold_families(cells, options) and not options.variables_in_rows:
+    may_guess_variables = _may_hold_families(cells, options) and not options.variables_in_rows
+    if may_guess_variables:
         rest = [k for k in remaining if k not in aside and k not in asked]
         aside |= Families(cells, rest).metadata()
     label = given if given is not None else first if first in aside | excluded else None
@@ -84,7 +85,7 @@ def assign(
     if label is None and options.variables_in_rows:
         label = next((k for k in sorted(aside) if is_label_name(cells.name(k))), None)
     data = [k for k in remaining if k not in aside]
-    if _may_hold_families(cells, options) and not options.variables_in_rows:
+    if may_guess_variables:
         long_tables.check_wide(cells, sorted(aside | excluded), data)
     texts = [k for k in sorted(aside - excluded - {label}) if k in cells.texts]
     if matched and not options.is_sample_sheet and len(matched) < cells.width:
